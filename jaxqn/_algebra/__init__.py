@@ -1,0 +1,1 @@
+"""Everything of length n, and the small tools that all layers share."""

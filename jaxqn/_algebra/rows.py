@@ -1,0 +1,69 @@
+"""A stack of k vectors: the k × n array behind every limited-memory method."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._algebra.record import Record
+from jaxqn._algebra.vector import Vector, total
+
+HIGHEST = lax.Precision.HIGHEST
+
+
+def is_sharded(array: Array) -> bool:
+    """Whether the array's type shows a sharding. Under Auto mesh axes it never does."""
+    return any(axis is not None for axis in jax.typeof(array).sharding.spec)
+
+
+class Rows(Record):
+    """Each block has the shape of a vector's block, behind a leading axis of length k."""
+
+    blocks: tuple[Array, ...]
+
+    @staticmethod
+    def zeros(count: int, like: Vector) -> "Rows":
+        # Broadcasting keeps the sharding of `like`, which jnp.zeros would lose.
+        return Rows(tuple(lax.broadcast(block, (count,)) for block in like.zeros_like().blocks))
+
+    def __len__(self) -> int:
+        return self.blocks[0].shape[0]
+
+    def __getitem__(self, index: Array | int) -> Vector:
+        return Vector(tuple(lax.dynamic_index_in_dim(b, index, keepdims=False) for b in self.blocks))
+
+    def products(self, v: Vector) -> Array:
+        """The inner product of each row with v."""
+        return total(_contract(rows, block, 0) for rows, block in zip(self.blocks, v.blocks, strict=True))
+
+    def combine(self, weights: Array) -> Vector:
+        """The sum of the rows, each times its weight."""
+        return Vector(tuple(jnp.tensordot(weights, rows, 1, precision=HIGHEST) for rows in self.blocks))
+
+    def diagonal(self, middle: Array) -> Vector:
+        """The diagonal of Wᵀ · middle · W, where W holds these rows."""
+        mixed = [jnp.tensordot(middle, rows, 1, precision=HIGHEST) for rows in self.blocks]
+        return Vector(tuple(jnp.sum(a * b, axis=0) for a, b in zip(self.blocks, mixed, strict=True)))
+
+    def write(self, index: Array, v: Vector, when: Array) -> "Rows":
+        """Overwrite one row in place, or none.
+
+        A write out of range is dropped. Reading the old row to write it back under a mask would
+        make XLA copy all the rows.
+        """
+        index = jnp.where(when, index, len(self))
+        pairs = zip(self.blocks, v.blocks, strict=True)
+        return Rows(tuple(_write_row(rows, index, block) for rows, block in pairs))
+
+
+def _write_row(rows: Array, index: Array, row: Array) -> Array:
+    return rows.at[index].set(row, mode="drop", wrap_negative_indices=False)
+
+
+def _contract(rows: Array, other: Array, kept: int) -> Array:
+    """Sum the products over all axes but the first of `rows` and the first `kept` of `other`."""
+    axes = (tuple(range(1, rows.ndim)), tuple(range(kept, other.ndim)))
+    replicated = None
+    if is_sharded(rows) or is_sharded(other):
+        mesh = jax.typeof(rows if is_sharded(rows) else other).sharding.mesh
+        replicated = jax.NamedSharding(mesh, jax.P())
+    return lax.dot_general(rows, other, (axes, ((), ())), precision=HIGHEST, out_sharding=replicated)

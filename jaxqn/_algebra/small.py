@@ -1,0 +1,22 @@
+"""Operations on scalars and on matrices of the memory's size."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._algebra.rows import HIGHEST
+
+
+def matmul(*factors: Array) -> Array:
+    """A product at full precision, from right to left. By default accelerators round float32 factors."""
+    return functools.reduce(lambda right, left: jnp.matmul(left, right, precision=HIGHEST), factors[::-1])
+
+
+def epsilon(value: Array) -> float:
+    return float(jnp.finfo(value.dtype).eps)
+
+
+def is_positive(value: Array) -> Array:
+    """Positive and finite, so false for NaN."""
+    return (value > 0) & (value < jnp.inf)

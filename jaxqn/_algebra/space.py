@@ -1,0 +1,160 @@
+"""The map between a user's pytree and the real vector that a solver works on."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._algebra.rows import is_sharded
+from jaxqn._algebra.skeleton import PyTree, Skeleton, split
+from jaxqn._algebra.vector import Vector
+
+# Leaves with fewer entries share one flat block, since each block costs kernels to compile and
+# launch. Larger ones keep their shape: they may be sharded along Auto axes, which no type shows.
+PACKING_LIMIT = 2**14
+
+
+@dataclasses.dataclass(frozen=True)
+class Leaf:
+    shape: tuple[int, ...]
+    dtype: Any
+    packed: bool
+
+    @property
+    def is_complex(self) -> bool:
+        return jnp.issubdtype(self.dtype, jnp.complexfloating)
+
+    @property
+    def real_shape(self) -> tuple[int, ...]:
+        return (*self.shape, 2) if self.is_complex else self.shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.real_shape)
+
+    def to_real(self, array: Array, dtype: Any) -> Array:
+        if self.is_complex:
+            array = jnp.stack([jnp.real(array), jnp.imag(array)], axis=-1)
+        return jnp.asarray(array, dtype)
+
+    def from_real(self, array: Array) -> Array:
+        if self.is_complex:
+            array = lax.complex(array[..., 0], array[..., 1])
+        return array.astype(self.dtype)
+
+
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """The structure, shapes and dtypes of x. A complex entry counts as two real ones."""
+
+    skeleton: Skeleton
+    leaves: tuple[Leaf, ...]
+
+    @staticmethod
+    def of(x: PyTree, name: str = "x0") -> "Space":
+        arrays, skeleton = split(x)
+        space = Space(skeleton, tuple(_describe(array, name) for array in arrays))
+        if space.size == 0:
+            raise ValueError(f"`{name}` holds no numbers. Pass an array, or a pytree with an array in it.")
+        return space
+
+    @functools.cached_property
+    def size(self) -> int:
+        return sum(leaf.size for leaf in self.leaves)
+
+    @functools.cached_property
+    def dtype(self) -> Any:
+        """The dtype of all arithmetic: that of the finest leaf, and at least float32."""
+        double = any(jnp.finfo(leaf.dtype).bits == 64 for leaf in self.leaves if leaf.size)
+        return jnp.dtype("float64" if double else "float32")
+
+    @functools.cached_property
+    def eps(self) -> float:
+        """The precision of the coarsest leaf."""
+        return max(float(jnp.finfo(leaf.dtype).eps) for leaf in self.leaves if leaf.size)
+
+    def arrays(self, tree: PyTree, name: str) -> list[Array]:
+        """The arrays of a tree that must be shaped like x."""
+        try:
+            arrays = [jnp.asarray(array) for array in self.skeleton.extract(tree)]
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{name} must have the structure of x, {self.skeleton.treedef}.") from error
+        for array, leaf in zip(arrays, self.leaves, strict=True):
+            if array.shape != leaf.shape:
+                raise ValueError(f"{name} has a leaf of shape {array.shape} where x has {leaf.shape}.")
+        return arrays
+
+    def pack(self, arrays: Sequence[Array]) -> Vector:
+        real = [(leaf, leaf.to_real(a, self.dtype)) for leaf, a in zip(self.leaves, arrays, strict=True)]
+        small = [array.ravel() for leaf, array in real if leaf.packed and leaf.size]
+        large = [array for leaf, array in real if not leaf.packed]
+        return Vector(tuple([jnp.concatenate(small), *large] if small else large))
+
+    def unpack(self, v: Vector) -> list[Array]:
+        return [leaf.from_real(array) for leaf, array in zip(self.leaves, self.pieces(v), strict=True)]
+
+    def pieces(self, v: Vector) -> list[Array]:
+        """The real entries of each leaf, in the vector's dtype. Leading batch axes are kept."""
+        sizes = [leaf.size for leaf in self.leaves if leaf.packed and leaf.size]
+        first = v.blocks[0]
+        rank = 1 if sizes else next(len(leaf.real_shape) for leaf in self.leaves if not leaf.packed)
+        batch = first.shape[: first.ndim - rank]
+        ends = list(itertools.accumulate(sizes))
+        small = iter(jnp.split(first, ends[:-1], axis=-1) if len(sizes) > 1 else [first])
+        large = iter(v.blocks[1:] if sizes else v.blocks)
+
+        def piece(leaf: Leaf) -> Array:
+            if not leaf.size:
+                return jnp.zeros(batch + leaf.real_shape, v.dtype)
+            return next(small).reshape(batch + leaf.real_shape) if leaf.packed else next(large)
+
+        return [piece(leaf) for leaf in self.leaves]
+
+    def vector(self, tree: PyTree, name: str) -> Vector:
+        return self.pack(self.arrays(tree, name))
+
+    def tree(self, v: Vector, *, with_fixed: bool = True) -> PyTree:
+        return self.skeleton.fill(self.unpack(v), with_fixed=with_fixed)
+
+    def conjugate(self, arrays: Sequence[Array]) -> list[Array]:
+        """JAX's gradient of a complex leaf is the conjugate of the gradient of its real pair."""
+        return [jnp.conj(a) if leaf.is_complex else a for leaf, a in zip(self.leaves, arrays, strict=True)]
+
+    def rounded(self, v: Vector) -> Vector:
+        """The nearest vector that the leaves' own dtypes can hold."""
+        if self.eps == jnp.finfo(self.dtype).eps:
+            return v
+
+        def round_piece(piece: Array, leaf: Leaf) -> Array:
+            # XLA may drop a pair of casts, but never this operation.
+            info = jnp.finfo(leaf.dtype)
+            return leaf.from_real(lax.reduce_precision(piece, info.nexp, info.nmant))
+
+        return self.pack([round_piece(*both) for both in zip(self.pieces(v), self.leaves, strict=True)])
+
+    def flatten(self, v: Vector) -> Array:
+        """The entries in the order of `ravel_pytree`; each complex one as its real, then imaginary part."""
+        return jnp.concatenate([piece.ravel() for piece in self.pieces(v)])
+
+    def unflatten(self, flat: Array) -> Vector:
+        ends = list(itertools.accumulate(leaf.size for leaf in self.leaves))
+        real = tuple(Leaf(leaf.real_shape, self.dtype, leaf.packed) for leaf in self.leaves)
+        pieces = [p.reshape(leaf.shape) for p, leaf in zip(jnp.split(flat, ends[:-1]), real, strict=True)]
+        return Space(self.skeleton, real).pack(pieces)
+
+
+def _describe(array: Any, name: str) -> Leaf:
+    aval = jax.typeof(array)
+    dtype = aval.dtype
+    if jnp.issubdtype(dtype, jnp.integer):
+        dtype = jnp.result_type(float)
+    if not jnp.issubdtype(dtype, jnp.inexact):
+        raise TypeError(f"`{name}` has a leaf of dtype {dtype}, which cannot vary. Move it to `args`.")
+    size = math.prod(aval.shape)
+    return Leaf(tuple(aval.shape), dtype, packed=size == 0 or (size < PACKING_LIMIT and not is_sharded(array)))

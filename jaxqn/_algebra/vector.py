@@ -1,0 +1,85 @@
+"""A real vector of length n, held as a few arrays of one dtype."""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqn._algebra.record import Record
+
+
+def total(terms: Iterable[Array]) -> Array:
+    """A sum that does not start from an added zero."""
+    return functools.reduce(operator.add, terms)
+
+
+class Vector(Record):
+    """Arithmetic is entry by entry, with another vector or with a scalar."""
+
+    blocks: tuple[Array, ...]
+
+    # Makes NumPy scalars defer to the reflected operators below.
+    __array_ufunc__ = None
+
+    @property
+    def dtype(self) -> Any:
+        return self.blocks[0].dtype
+
+    @property
+    def size(self) -> int:
+        return sum(block.size for block in self.blocks)
+
+    def map(self, function: Callable[..., Array], *others: "Operand") -> "Vector":
+        """Apply an entrywise function to this vector and the other operands."""
+        operands = [o.blocks if isinstance(o, Vector) else (o,) * len(self.blocks) for o in others]
+        return Vector(tuple(function(*blocks) for blocks in zip(self.blocks, *operands, strict=True)))
+
+    def __add__(self, other: "Operand") -> "Vector":
+        return self.map(operator.add, other)
+
+    def __sub__(self, other: "Operand") -> "Vector":
+        return self.map(operator.sub, other)
+
+    def __mul__(self, other: "Operand") -> "Vector":
+        return self.map(operator.mul, other)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: "Operand") -> "Vector":
+        return self.map(operator.truediv, other)
+
+    def __neg__(self) -> "Vector":
+        return self.map(operator.neg)
+
+    def __abs__(self) -> "Vector":
+        return self.map(jnp.abs)
+
+    def zeros_like(self) -> "Vector":
+        return self.map(jnp.zeros_like)
+
+    def sum(self) -> Array:
+        return total(jnp.sum(block) for block in self.blocks)
+
+    def max(self) -> Array:
+        return functools.reduce(jnp.maximum, (jnp.max(block) for block in self.blocks))
+
+    def dot(self, other: "Vector") -> Array:
+        # Multiply and sum: full precision on every device, and valid along any sharded axis.
+        return (self * other).sum()
+
+    def norm(self) -> Array:
+        return jnp.sqrt(self.dot(self))
+
+    def max_norm(self) -> Array:
+        return abs(self).max()
+
+
+Operand = Vector | ArrayLike
+
+
+def where(condition: Operand, yes: Vector, no: Operand) -> Vector:
+    return yes.map(lambda y, c, n: jnp.where(c, y, n), condition, no)

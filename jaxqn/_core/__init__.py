@@ -1,0 +1,1 @@
+"""The problem, the driver, the stopping rule and the result."""

@@ -1,0 +1,120 @@
+"""Trace a user's function once, and turn everything that it reads into explicit inputs.
+
+The solver then sees one jaxpr and a list of arrays, whether those came from `args` or from a
+closure. So new data compiles nothing, and no data is baked into the compiled program.
+"""
+
+import collections
+import contextlib
+import inspect
+import threading
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+
+from jaxqn._algebra.record import Record, static
+from jaxqn._algebra.skeleton import Fixed, PyTree, Skeleton, is_numeric, split
+
+# Compiled solves are kept for this many functions. Each takes some megabytes.
+CACHE_SIZE = 64
+
+
+class Hoisted(Record):
+    """A traced function of one pytree, and a pytree itself."""
+
+    jaxpr: Any = static()
+    outputs: Any = static()  # the structure of what it returns
+    constants: list[Any]
+    arguments: list[Any]
+
+    def __call__(self, x: PyTree) -> PyTree:
+        flat = jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(x), *self.arguments)
+        return self.outputs.unflatten(flat)
+
+
+class Program:
+    """What is kept for one function: its trace, and the solves compiled around it.
+
+    JAX's own caches do the keeping, so they respect shapes and settings. They hang on objects that
+    only this one holds, and so are freed with it.
+    """
+
+    def __init__(self, call: Callable[[PyTree, list[Any]], PyTree]) -> None:
+        self._call = call
+        self._compiled: dict[Callable[..., Any], Callable[..., Any]] = {}
+        self.refused_integers = False
+
+    def trace(self, x: PyTree, arguments: list[Any]) -> tuple[Hoisted, PyTree]:
+        """The traced function, and the shapes of what it returns."""
+        closed, shapes = jax.make_jaxpr(self._call, return_shape=True)(x, arguments)
+        return Hoisted(closed.jaxpr, jax.tree.structure(shapes), list(closed.consts), arguments), shapes
+
+    def jit(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        if function not in self._compiled:
+
+            def solve(*inputs: Any) -> Any:
+                return function(*inputs)
+
+            self._compiled[function] = jax.jit(solve)
+        return self._compiled[function]
+
+
+# Called as adapter(fun, x, args): how the solver wants `fun` evaluated. It must be hashable.
+Adapter = Callable[[Any, PyTree, tuple[Any, ...]], PyTree]
+
+_programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
+_lock = threading.RLock()
+
+
+def hoist(adapter: Adapter, fun: Any, args: Any, x: PyTree) -> tuple[Program, Hoisted, PyTree]:
+    """Trace `adapter(fun, x, args)` as a function of x.
+
+    Python integers in `args` are traced, so that a new value compiles nothing, unless `fun` needs
+    their values, as for a shape or a loop's length.
+    """
+    args = args if isinstance(args, tuple) else (args,)
+    program, arguments = _program(adapter, fun, args, is_numeric)
+    if not program.refused_integers:
+        try:
+            return program, *program.trace(x, arguments)
+        except (TypeError, IndexError):
+            if not any(isinstance(leaf, int) for leaf in arguments):
+                raise
+    fixed, arguments = _program(adapter, fun, args, lambda leaf: is_numeric(leaf) and not isinstance(leaf, int))
+    traced = fixed.trace(x, arguments)
+    program.refused_integers = True
+    return fixed, *traced
+
+
+def _program(
+    adapter: Adapter, fun: Any, args: tuple[Any, ...], traced: Callable[[Any], bool]
+) -> tuple[Program, list[Any]]:
+    # A plain function is held weakly: when a lambda dies, so do its program and what it closed over.
+    weak = inspect.isfunction(fun)
+    arguments, skeleton = split((weakref.ref(fun) if weak else fun, args), traced)
+    key = (Fixed(adapter), skeleton)
+    with _lock:
+        if key not in _programs:
+            _programs[key] = Program(_caller(adapter, skeleton, weak))
+            if weak:
+                weakref.finalize(fun, _forget, weakref.ref(_programs[key]))
+            if len(_programs) > CACHE_SIZE:
+                _programs.popitem(last=False)
+        _programs.move_to_end(key)
+        return _programs[key], arguments
+
+
+def _caller(adapter: Adapter, skeleton: Skeleton, weak: bool) -> Callable[[PyTree, list[Any]], PyTree]:
+    def fun(x: PyTree, arguments: list[Any]) -> PyTree:
+        held, args = skeleton.fill(arguments)
+        return adapter(held() if weak else held, x, args)
+
+    return fun
+
+
+def _forget(reference: "weakref.ref[Program]") -> None:
+    with _lock, contextlib.suppress(KeyError):
+        for key in [key for key, program in list(_programs.items()) if program is reference()]:
+            del _programs[key]

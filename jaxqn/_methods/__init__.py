@@ -1,0 +1,1 @@
+"""The methods: frozen options, and how each learns a direction."""

@@ -1,0 +1,1 @@
+"""Searches for a step length. They see only scalars."""

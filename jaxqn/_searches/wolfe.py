@@ -1,0 +1,160 @@
+"""A Wolfe line search that is told one trial at a time.
+
+φ(α) is f along the line, less its value at α = 0. The search brackets a step by safeguarded cubic
+interpolation. Where φ is lost in the rounding of f, slopes alone decide: the approximate Wolfe
+conditions of Hager and Zhang (2005).
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._algebra.lanes import select
+from jaxqn._algebra.record import Record
+from jaxqn._algebra.small import epsilon
+
+# Enough trials to cross the exponent range of float32 in steps of ten.
+MAX_TRIALS = 40
+# The strong condition cannot hold at a kink, so it is given up after this many trials.
+STRONG_TRIALS = 6
+# Measured noise in f fades by this factor each iteration, as it shrinks with the terms of f.
+NOISE_DECAY = 0.7
+
+
+class End(NamedTuple):
+    """A trial step, with φ and φ′ there."""
+
+    step: Array
+    value: Array
+    slope: Array
+
+
+class Bracket(Record):
+    step: Array  # the step now being tried
+    cap: Array | None
+    slope0: Array
+    lo: End  # the best step so far; its slope is negative
+    hi: End  # a step beyond a minimiser; infinite while there is none
+    trials: Array
+    noise: Array  # changes in f up to this size have been seen to contradict the slopes
+
+
+class Outcome(NamedTuple):
+    accepted: Array
+    failed: Array  # with `accepted`: no Wolfe step was found, and this is the best trial
+
+
+@dataclasses.dataclass(frozen=True)
+class Wolfe:
+    """The conditions φ(α) ≤ c₁αφ′(0) and φ′(α) ≥ c₂φ′(0); if strong, also φ′(α) ≤ −c₂φ′(0)."""
+
+    c1: float = 1e-4
+    c2: float = 0.9
+    strong: bool = True
+
+    def idle(self, dtype: Any, capped: bool) -> Bracket:
+        """A search that accepts whatever it is told first, which is how a solve takes its start."""
+        zero = jnp.zeros((), dtype)
+        search = self.start(zero, zero if capped else None, zero)
+        return search._replace(trials=jnp.full_like(search.trials, MAX_TRIALS))
+
+    def start(self, slope0: Array, cap: Array | None, noise: Array) -> Bracket:
+        zero = jnp.zeros_like(slope0)
+        step = zero + 1 if cap is None else jnp.minimum(1, cap)
+        lo, hi = End(zero, zero, slope0), End(zero + jnp.inf, zero, zero)
+        return Bracket(step, cap, slope0, lo, hi, jnp.zeros((), jnp.int32), NOISE_DECAY * noise)
+
+    def tell(
+        self, search: Bracket, value: Array, slope: Array, rounding: Array, noise_limit: Array
+    ) -> tuple[Bracket, Outcome]:
+        """Judge the trial step by its φ and φ′, and choose the next.
+
+        A change in f up to `rounding` is always taken for noise, and one above `noise_limit` never.
+        """
+        step, slope0, lo, hi = search.step, search.slope0, search.lo, search.hi
+        trial = End(step, value, slope)
+        finite = jnp.isfinite(value) & jnp.isfinite(slope)
+
+        # The slope has barely changed, yet f moved far more than the slope allows: that is noise.
+        noisy = (jnp.abs(slope - slope0) < -0.5 * slope0) & (-10 * step * slope0 < value)
+        noisy &= (value > jnp.maximum(search.noise, rounding)) & (value <= noise_limit)
+        noise = jnp.where(noisy, 4 * value, search.noise)
+        tolerance = jnp.maximum(noise, rounding)
+
+        lost = jnp.abs(value) <= tolerance
+        decreased = finite & jnp.where(
+            lost, slope <= (2 * self.c1 - 1) * slope0, value <= self.c1 * step * slope0
+        )
+        flat = slope >= self.c2 * slope0
+        if self.strong:
+            flat &= (slope <= -self.c2 * slope0) | (search.trials >= STRONG_TRIALS)
+        if search.cap is not None:
+            flat |= (step >= search.cap) & (slope < 0)
+        wolfe = decreased & flat
+
+        # An end that comes back unchanged shows a bracket finer than the spacing of x.
+        repeated = (_same(trial, lo) | _same(trial, hi)) & (hi.step < jnp.inf) & ~noisy
+        advances = decreased & (slope < 0) & (value <= lo.value + tolerance)
+        hi = select(advances, hi._replace(step=jnp.where(noisy, jnp.inf, hi.step)), trial)
+        next_step = _next_step(lo, hi, trial, advances, search.trials, tolerance)
+        lo = select(advances, trial, lo)
+
+        # With no Wolfe step left to find, return to the best trial if f really fell there.
+        returned = search.trials >= MAX_TRIALS
+        exhausted = repeated | (search.trials == MAX_TRIALS - 1) | (next_step <= lo.step)
+        returning = exhausted & (lo.value < -tolerance)
+        if search.cap is not None:
+            next_step = jnp.minimum(next_step, search.cap)
+        search = search._replace(
+            step=jnp.where(exhausted, lo.step, next_step),
+            lo=lo,
+            hi=hi,
+            trials=jnp.where(returning, MAX_TRIALS, search.trials + 1),
+            noise=noise,
+        )
+        return search, Outcome(wolfe | returned, returned | (exhausted & ~returning & ~wolfe))
+
+
+def _same(a: End, b: End) -> Array:
+    return (a.value == b.value) & (a.slope == b.slope)
+
+
+def _next_step(lo: End, hi: End, trial: End, advances: Array, trials: Array, tolerance: Array) -> Array:
+    """The step after `trial`, which is about to replace `lo` if it `advances`, and is `hi` otherwise."""
+    bracketed = jnp.isfinite(hi.step) & jnp.isfinite(hi.value) & jnp.isfinite(hi.slope)
+    a, b = select(advances & bracketed, (trial, hi), (lo, trial))
+    width = b.step - a.step
+    fraction, steep = _minimiser(a, b, tolerance)
+
+    # Only a fit that rises at least like a parabola is trusted close to its near end.
+    nearest = jnp.where(steep & ~advances, 1e-6, 0.1).astype(width.dtype)
+    inside = jnp.where(jnp.isfinite(fraction), jnp.clip(fraction, nearest, 0.9), 0.5)
+    beyond = jnp.clip(jnp.where(fraction > 1, a.step + fraction * width, jnp.inf), 2 * b.step, 10 * b.step)
+    # Short of a step where f is not finite, halve the orders of magnitude that are left.
+    beyond = jnp.minimum(beyond, b.step * jnp.sqrt(hi.step / b.step))
+    # With no finite trial yet, shrink by 10⁻¹, 10⁻², 10⁻³, …, to leave any overflow quickly.
+    shrink = jnp.maximum(jnp.exp(-2.3 * (trials + 1).astype(width.dtype)), epsilon(width))
+    retreat = jnp.where(a.step > 0, a.step * jnp.sqrt(b.step / a.step), shrink * b.step)
+    return jnp.where(bracketed, a.step + inside * width, jnp.where(advances, beyond, retreat))
+
+
+def _minimiser(a: End, b: End, tolerance: Array) -> tuple[Array, Array]:
+    """Where a fit through both ends is least, as a fraction of the way from a to b; NaN if nowhere.
+
+    Also whether φ rises above its tangent at a at least like a parabola.
+    """
+    # In units of −φ′(a), the fit has slope −1 at 0, and at 1 the slope `turn` − 1.
+    turn = 1 - b.slope / a.slope
+    rise = 1 - (b.value - a.value) / (b.step - a.step) / a.slope
+    # Where the values are noise, the parabola through the slopes replaces them.
+    rise = jnp.where(jnp.abs(b.value - a.value) <= tolerance, turn / 2, rise)
+    # The cubic is −t + pt² + qt³. Dividing by p before squaring avoids an overflow.
+    p, q = 3 * rise - turn, turn - 2 * rise
+    size = jnp.maximum(jnp.abs(p), 1)
+    cubic = 1 / (p + size * jnp.sqrt((p / size) ** 2 + 3 * (q / size) / size))
+    # Against a wall steeper than t³ a cubic only creeps back, so fit −t + ctᵏ there.
+    power = turn / rise
+    wall = (power > 3) & (turn > 1)
+    return jnp.where(wall, turn ** (-1 / (power - 1)), cubic), power > 1.9

@@ -1,0 +1,1 @@
+"""Ways to turn a curvature model into trial points."""

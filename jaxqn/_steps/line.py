@@ -1,0 +1,97 @@
+"""A Wolfe search along the quasi-Newton direction."""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._algebra.record import Record
+from jaxqn._algebra.small import is_positive
+from jaxqn._algebra.space import Space
+from jaxqn._algebra.vector import Vector
+from jaxqn._searches.wolfe import Bracket, Wolfe
+from jaxqn._steps.protocol import Context, Point, Verdict
+from jaxqn.curvature._matrix import Matrix
+
+
+class Secant(NamedTuple):
+    """One step, as a curvature model learns from it."""
+
+    old: Point
+    new: Point
+    usable: Array  # if false, the model must stay as it is
+
+    @property
+    def unit(self) -> Array:
+        """About 1/‖y‖. Scaling s and y alike changes no update, and keeps yᵀy in range for any f."""
+        return 1 / (self.old.g_norm + self.new.g_norm)
+
+    @property
+    def s(self) -> Vector:
+        return self.unit * (self.new.x - self.old.x)
+
+    @property
+    def y(self) -> Vector:
+        return self.unit * (self.new.g - self.old.g)
+
+
+class Directions(Protocol):
+    """The part of a line-search method that is its own: a model, and the direction that it gives."""
+
+    def _empty(self, space: Space, like: Vector) -> Any: ...
+
+    def _turn(self, model: Any, secant: Secant) -> tuple[Any, Vector]:
+        """Learn from a step, and give the direction at its end."""
+
+    def _reset(self, model: Any, scale: Array) -> Any:
+        """Forget all pairs, for H = scale · I."""
+
+    def _hess_inv(self, model: Any) -> Matrix: ...
+
+
+class LineState(Record):
+    model: Any
+    direction: Vector
+    search: Bracket
+
+
+@dataclasses.dataclass(frozen=True)
+class Line:
+    directions: Directions
+    wolfe: Wolfe
+
+    def start(self, space: Space, x: Vector, capped: bool) -> LineState:
+        return LineState(self.directions._empty(space, x), x.zeros_like(), self.wolfe.idle(x.dtype, capped))
+
+    def judge(self, state: LineState, point: Point, trial: Point, context: Context) -> tuple[LineState, Verdict]:
+        step, slope0 = state.search.step, state.search.slope0
+        # Not finite if any entry of the gradient is not, even where the direction is zero.
+        slope = trial.g.dot(state.direction)
+        rounding = context.eps ** (2 / 3) * jnp.abs(point.f)
+        noise_limit = context.eps**0.4 * jnp.maximum(jnp.abs(point.f), context.f_scale)
+        search, outcome = self.wolfe.tell(state.search, trial.f - point.f, slope, rounding, noise_limit)
+        verdict = Verdict(*outcome, step * slope0, step * (slope - slope0), search.noise)
+        return state._replace(search=search), verdict
+
+    def advance(self, state: LineState, old: Point, new: Point, learn: Array, context: Context) -> LineState:
+        model, direction = self.directions._turn(state.model, Secant(old, new, learn))
+        return self._along(state._replace(model=model), new, direction, context)
+
+    def is_stuck(self, state: LineState) -> Array:
+        return ~is_positive(-state.search.slope0)
+
+    def restart(self, state: LineState, point: Point, probe: Vector, scale: Array, context: Context) -> LineState:
+        model = self.directions._reset(state.model, scale)
+        return self._along(state._replace(model=model), point, probe, context)
+
+    def propose(self, state: LineState, point: Point) -> tuple[LineState, Vector]:
+        return state, point.x + state.search.step * state.direction
+
+    def hess_inv(self, state: LineState) -> Matrix:
+        return self.directions._hess_inv(state.model)
+
+    def _along(self, state: LineState, point: Point, direction: Vector, context: Context) -> LineState:
+        cap = None if context.max_step is None else context.max_step / direction.max_norm()
+        search = self.wolfe.start(point.g.dot(direction), cap, state.search.noise)
+        return LineState(state.model, direction, search)

@@ -1,0 +1,1 @@
+"""Quasi-Newton matrices as immutable pytrees."""
