@@ -13,6 +13,11 @@ def matmul(*factors: Array) -> Array:
     return functools.reduce(lambda right, left: jnp.matmul(left, right, precision=HIGHEST), factors[::-1])
 
 
+def matvec(matrix: Array, vector: Array) -> Array:
+    """A small product, as a sum that XLA fuses with its neighbours."""
+    return jnp.sum(matrix * vector[None, :], axis=1)
+
+
 def epsilon(value: Array) -> float:
     return float(jnp.finfo(value.dtype).eps)
 

@@ -79,33 +79,31 @@ def tell(state: State, trial: Point, live: Array) -> State:
     first = state.nfev == 0
     moved = verdict.accepted & ~first
 
-    def accept(carry: tuple[Point, Any]) -> tuple[Point, Any]:
-        point, inner = carry
-        return trial, stepper.advance(inner, point, trial, moved & live, context)
+    # The branches only read the two points. Passing x and g through them would make XLA copy both twice.
+    def advance(inner: Any) -> Any:
+        return stepper.advance(inner, state._point, trial, moved & live, context)
 
-    point, inner = lanes.when(verdict.accepted & live, accept, (state._point, inner))
-    inner, next_trial = stepper.propose(inner, point)
+    inner = lanes.when(verdict.accepted & live, advance, inner)
+    point = lanes.select(verdict.accepted, trial, state._point)
 
     nit = state.nit + moved.astype(jnp.int32)
     now = stopping.Pass(first, moved, verdict.failed | stepper.is_stuck(inner), verdict, state.fun, nit, eps)
     watch, due = stopping.glance(state._watch, point, now, limits)
 
     def review(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        watch, status, inner, next_trial = carry
-        watch, status, probe = stopping.review(watch, point, next_trial - point.x, now, limits, status)
+        watch, status, inner = carry
+        next_step = stepper.propose(inner, point) - point.x
+        watch, status, probe = stopping.review(watch, point, next_step, now, limits, status)
+        restarted = stepper.restart(inner, point, probe.step, probe.scale, context)
+        return watch, status, lanes.select(probe.wanted, restarted, inner)
 
-        def restart(carry: tuple[Any, Vector]) -> tuple[Any, Vector]:
-            return stepper.propose(stepper.restart(carry[0], point, probe.step, probe.scale, context), point)
-
-        return watch, status, *lanes.when(probe.wanted & due & live, restart, (inner, next_trial))
-
-    watch, status, inner, next_trial = lanes.when(due & live, review, (watch, state.status, inner, next_trial))
+    watch, status, inner = lanes.when(due & live, review, (watch, state.status, inner))
     state = state._replace(
         status=stopping.conclude(watch, point, now, limits, status),
         nit=nit,
         nfev=state.nfev + 1,
         _point=point,
-        _trial=space.rounded(next_trial),
+        _trial=space.rounded(stepper.propose(inner, point)),
         _inner=inner,
         _watch=watch,
     )

@@ -50,7 +50,7 @@ class LBFGS(Method):
 
     def _turn(self, model: Model, secant: Secant) -> tuple[Model, Vector]:
         H, s, y, g = model.H, secant.s, secant.y, secant.new.g
-        sy, yy = s.dot(y), y.dot(y)
+        sy, yy = secant.sy, y.dot(y)
         taken = secant.usable & has_curvature(sy, yy)
         ring = H._ring.push(s, y, taken)
         products = ring.products(g)

@@ -99,7 +99,8 @@ class Wolfe:
         advances = decreased & (slope < 0) & (value <= lo.value + tolerance)
         hi = select(advances, hi._replace(step=jnp.where(noisy, jnp.inf, hi.step)), trial)
         next_step = _next_step(lo, hi, trial, advances, search.trials, tolerance)
-        lo = select(advances, trial, lo)
+        accepted = wolfe | (search.trials >= MAX_TRIALS)
+        lo = select(advances | accepted, trial, lo)
 
         # With no Wolfe step left to find, return to the best trial if f really fell there.
         returned = search.trials >= MAX_TRIALS
@@ -114,7 +115,7 @@ class Wolfe:
             trials=jnp.where(returning, MAX_TRIALS, search.trials + 1),
             noise=noise,
         )
-        return search, Outcome(wolfe | returned, returned | (exhausted & ~returning & ~wolfe))
+        return search, Outcome(accepted, returned | (exhausted & ~returning & ~wolfe))
 
 
 def _same(a: End, b: End) -> Array:

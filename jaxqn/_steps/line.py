@@ -16,24 +16,35 @@ from jaxqn.curvature._matrix import Matrix
 
 
 class Secant(NamedTuple):
-    """One step, as a curvature model learns from it."""
+    """One step t·d, as a curvature model learns from it.
+
+    s and y are both multiplied by `unit`, which is about 1/‖y‖. That changes no update, and keeps
+    yᵀy in range whatever the scale of f.
+    """
 
     old: Point
     new: Point
+    direction: Vector
+    t: Array
+    slopes: tuple[Array, Array]  # gᵀd at both ends
     usable: Array  # if false, the model must stay as it is
 
     @property
     def unit(self) -> Array:
-        """About 1/‖y‖. Scaling s and y alike changes no update, and keeps yᵀy in range for any f."""
         return 1 / (self.old.g_norm + self.new.g_norm)
 
     @property
     def s(self) -> Vector:
-        return self.unit * (self.new.x - self.old.x)
+        return (self.unit * self.t) * self.direction
 
     @property
     def y(self) -> Vector:
         return self.unit * (self.new.g - self.old.g)
+
+    @property
+    def sy(self) -> Array:
+        """The Wolfe conditions keep this difference from cancelling."""
+        return (self.unit * self.t) * (self.unit * (self.slopes[1] - self.slopes[0]))
 
 
 class Directions(Protocol):
@@ -75,7 +86,9 @@ class Line:
         return state._replace(search=search), verdict
 
     def advance(self, state: LineState, old: Point, new: Point, learn: Array, context: Context) -> LineState:
-        model, direction = self.directions._turn(state.model, Secant(old, new, learn))
+        search = state.search
+        secant = Secant(old, new, state.direction, search.lo.step, (search.slope0, search.lo.slope), learn)
+        model, direction = self.directions._turn(state.model, secant)
         return self._along(state._replace(model=model), new, direction, context)
 
     def is_stuck(self, state: LineState) -> Array:
@@ -85,8 +98,8 @@ class Line:
         model = self.directions._reset(state.model, scale)
         return self._along(state._replace(model=model), point, probe, context)
 
-    def propose(self, state: LineState, point: Point) -> tuple[LineState, Vector]:
-        return state, point.x + state.search.step * state.direction
+    def propose(self, state: LineState, point: Point) -> Vector:
+        return point.x + state.search.step * state.direction
 
     def hess_inv(self, state: LineState) -> Matrix:
         return self.directions._hess_inv(state.model)

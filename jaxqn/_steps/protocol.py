@@ -55,9 +55,9 @@ class Stepper(Protocol):
         """Whether the model gives no step worth trying."""
 
     def restart(self, state: Any, point: Point, probe: Vector, scale: Array, context: Context) -> Any:
-        """Forget all curvature for H = scale · I, and try x + probe next."""
+        """Forget all curvature for H = scale · I, and try x + probe next. It writes to no `Rows`."""
 
-    def propose(self, state: Any, point: Point) -> tuple[Any, Vector]:
+    def propose(self, state: Any, point: Point) -> Vector:
         """The next trial point."""
 
     def hess_inv(self, state: Any) -> Matrix: ...

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._algebra.record import Record
-from jaxqn._algebra.small import is_positive, matmul
+from jaxqn._algebra.small import is_positive, matvec
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
 from jaxqn.curvature._matrix import Matrix
@@ -47,8 +47,8 @@ class InverseFactors(Record):
 
     def weights(self, Sv: Array, Yv: Array) -> tuple[Array, Array]:
         """The a and b of Hv = γv + Sa + Yb, (3.13)."""
-        u = matmul(self.R_inv, Sv)
-        a = matmul(self.D * u + self.gamma * (matmul(self.YY, u) - Yv), self.R_inv)
+        u = matvec(self.R_inv, Sv)
+        a = matvec(self.R_inv.T, self.D * u + self.gamma * (matvec(self.YY, u) - Yv))
         return a, -self.gamma * u
 
 
@@ -58,7 +58,7 @@ def extend_inverse(R_inv: Array, new: Array, Sy: Array, sy: Array) -> Array:
     The inverse of a trailing block of a triangular matrix is that block of the inverse, and the
     inverse of [R, Sᵀy; 0, sᵀy] has the last column (−R⁻¹Sᵀy, 1)/sᵀy.
     """
-    column = jnp.where(new, 1, -matmul(R_inv, jnp.where(new, 0, Sy))) / sy
+    column = jnp.where(new, 1, -matvec(R_inv, jnp.where(new, 0, Sy))) / sy
     return jnp.where(new[None, :], column[:, None], jnp.where(new[:, None], 0, R_inv))
 
 
