@@ -1,6 +1,5 @@
 """The front doors of minimisation: the whole solve, and the same solve piece by piece."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,6 @@ import jax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxqn._algebra import lanes
 from jaxqn._algebra.record import Record, static
 from jaxqn._algebra.skeleton import PyTree
 from jaxqn._algebra.space import Space
@@ -93,8 +91,7 @@ def init(
 
 def ask(state: State) -> PyTree:
     """The point at which the solver wants the objective next."""
-    space = _checked(state)._setup.space
-    return space.skeleton.fill(_trial_arrays(state._trial, space))
+    return _checked(state)._setup.space.skeleton.fill(_ask(state))
 
 
 def tell(state: State, value: ArrayLike, gradient: PyTree, aux: PyTree = None) -> State:
@@ -191,17 +188,16 @@ def _fresh(begin: _Beginning) -> State:
 _start = jax.jit(_fresh)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _trial_arrays(trial: Vector, space: Space) -> list[Array]:
-    return space.unpack(trial)
+@jax.jit
+def _ask(state: State) -> list[Array]:
+    return state._setup.space.unpack(driver.ask(state))
 
 
 @jax.jit
 def _tell(state: State, f: Array, jac: list[Array], aux: PyTree) -> State:
     space = state._setup.space
     trial = lax.stop_gradient(problem.point(state._trial, f, space.pack(space.conjugate(jac)), aux))
-    running = driver.is_running(state)
-    return lanes.when(running, lambda s: driver.tell(s, trial, running), driver.with_room_for(state, aux))
+    return driver.tell(driver.with_room_for(state, aux), trial)
 
 
 def _minimize(objective: _Objective, begin: _Beginning) -> Result:
@@ -210,7 +206,7 @@ def _minimize(objective: _Objective, begin: _Beginning) -> Result:
 
 def _step(objective: _Objective, state: State) -> State:
     objective, state = lax.stop_gradient((objective, state))
-    return driver.step(objective, objective.prepare(state))
+    return driver.run(objective, objective.prepare(state), one_step=True)
 
 
 def _resume(objective: _Objective, state: State, limits: Limits) -> Result:

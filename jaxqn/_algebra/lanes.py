@@ -1,11 +1,10 @@
-"""Branches and loops that stay cheap under `vmap`.
+"""Branches and loops, in the form that is fast for one problem and the form that is fast for many.
 
-With a batched predicate, `lax.cond` runs both branches, and it and `lax.while_loop` then select
-between two copies of everything, the history included. Here the predicate is reduced to "any
-lane", and the other lanes are frozen by a select that leaves `Rows` out. A body must therefore
-pass its predicate on to `Rows.write`.
+`Lanes` is right with and without `vmap`. `Solo` is right only without; `per_batching` picks it
+where it can.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -19,22 +18,8 @@ from jaxqn._algebra.rows import Rows
 T = TypeVar("T")
 
 
-@custom_vmap
-def _poll(flag: Array) -> tuple[Array, Array]:
-    """Whether any lane has the flag; and whether this one has, given that some lane has.
-
-    Without lanes the second is a constant, and XLA removes every select on it.
-    """
-    return flag, jnp.array(True)
-
-
-@_poll.def_vmap
-def _poll_lanes(size: int, batched: Any, flags: Array) -> tuple[tuple[Array, Array], tuple[bool, bool]]:
-    return (_poll(jnp.any(flags))[0], flags), (False, True)
-
-
 def select(flag: Array, new: T, old: T) -> T:
-    """Choose between two trees leaf by leaf. `Rows` are taken from `new`."""
+    """Choose between two trees leaf by leaf. `Rows` mask their own writes, so the changed ones are kept."""
 
     def choose(a: Any, b: Any) -> Any:
         return a if a is b or isinstance(a, Rows) else lax.select(flag, a, b)
@@ -42,16 +27,103 @@ def select(flag: Array, new: T, old: T) -> T:
     return jax.tree.map(choose, new, old, is_leaf=lambda node: isinstance(node, Rows))
 
 
-def when(flag: Array, update: Callable[[T], T], state: T) -> T:
-    """`update(state)` if the flag is set, else `state`."""
-    return lax.cond(_poll(flag)[0], lambda s: select(_poll(flag)[1], update(s), s), lambda s: s, state)
+class Lanes:
+    """Control flow whose predicate is "any lane", with the other lanes frozen by `select`.
+
+    Given a batched predicate, `lax.cond` always runs both branches, and it and `lax.while_loop`
+    select between two copies of everything, the history included. Here `Rows` are left out of the
+    select, so whatever writes to them must be given the predicate too.
+    """
+
+    def branch(self, flag: Array, yes: Callable[[T], T], no: Callable[[T], T] | None, state: T) -> T:
+        """`yes(state)` if the flag is set, else `no(state)`; None changes nothing."""
+        if no is not None:
+            state = self.branch(~flag, no, None, state)
+        return lax.cond(_any_lane(flag), lambda s: select(flag, yes(s), s), lambda s: s, state)
+
+    def repeat(self, going: Callable[[T], Array], update: Callable[[T, Array], T], state: T) -> T:
+        """Apply `update(state, live)` for as long as `going(state)`; `live` is false in a frozen lane."""
+        return lax.while_loop(
+            lambda s: _any_lane(going(s)), lambda s: select(going(s), update(s, going(s)), s), state
+        )
 
 
-def repeat(going: Callable[[T], Array], update: Callable[[T, Array], T], state: T) -> T:
-    """Apply `update(state, live)` for as long as `going(state)`; `live` is false in a frozen lane."""
+class Solo(Lanes):
+    """Control flow that carries all scalars of one dtype as one array.
 
-    def body(state: T) -> T:
-        live = _poll(going(state))[1]
-        return select(live, update(state, live), state)
+    XLA makes a kernel for each array that a branch or a loop gives, repeats in each the logic that
+    they share, and wakes threads to copy those that pass through. For n up to 10⁴ that would cost
+    as much as the arithmetic.
+    """
 
-    return lax.while_loop(lambda state: _poll(going(state))[0], body, state)
+    def branch(self, flag: Array, yes: Callable[[T], T], no: Callable[[T], T] | None, state: T) -> T:
+        bundle, unbundle = _bundled(state)
+
+        def on_bundle(update: Callable[[T], T] | None) -> Callable[[Any], Any]:
+            return lambda b: b if update is None else _bundled(update(unbundle(b)))[0]
+
+        return unbundle(lax.cond(flag, on_bundle(yes), on_bundle(no), bundle))
+
+    def repeat(self, going: Callable[[T], Array], update: Callable[[T, Array], T], state: T) -> T:
+        bundle, unbundle = _bundled(state)
+        return unbundle(
+            lax.while_loop(
+                lambda b: going(unbundle(b)), lambda b: _bundled(update(unbundle(b), jnp.array(True)))[0], bundle
+            )
+        )
+
+
+def per_batching(function: Callable[..., T], *inputs: Any) -> T:
+    """`function(flow, *inputs)`, with `Lanes` for the flow under `vmap` and `Solo` otherwise.
+
+    It must close over no traced value.
+    """
+    solo = custom_vmap(functools.partial(function, Solo()))
+
+    @solo.def_vmap
+    def _(size: int, batched: Any, *inputs: Any) -> tuple[T, Any]:
+        axes = tuple(jax.tree.map(lambda is_batched: 0 if is_batched else None, batched))
+        outputs = jax.vmap(functools.partial(function, Lanes()), in_axes=axes)(*inputs)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return solo(*inputs)
+
+
+@custom_vmap
+def _any_lane(flag: Array) -> Array:
+    return flag
+
+
+@_any_lane.def_vmap
+def _(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return _any_lane(jnp.any(flags)), False
+
+
+def _bundled(tree: T) -> tuple[Any, Callable[[Any], T]]:
+    """The tree with its scalars gathered by dtype, and the function that undoes this."""
+    leaves, structure = jax.tree.flatten(tree)
+    groups: dict[str, list[int]] = {}
+    for index, leaf in enumerate(leaves):
+        if leaf.ndim == 0 and jnp.issubdtype(leaf.dtype, jnp.number):
+            groups.setdefault(leaf.dtype.name, []).append(index)
+    gathered = {name: _gather([leaves[index] for index in members]) for name, members in groups.items()}
+    taken = {index for members in groups.values() for index in members}
+    others = [None if index in taken else leaf for index, leaf in enumerate(leaves)]
+
+    def unbundle(bundle: Any) -> T:
+        gathered, leaves = bundle[0], list(bundle[1])
+        for name, members in groups.items():
+            for place, index in enumerate(members):
+                leaves[index] = lax.index_in_dim(gathered[name], place, keepdims=False)
+        return structure.unflatten(leaves)
+
+    return (gathered, others), unbundle
+
+
+def _gather(scalars: list[Array]) -> Array:
+    # Selects fuse with the logic that feeds them, and a concatenation does not.
+    places = lax.iota(jnp.int32, len(scalars))
+    array = lax.broadcast(scalars[0], places.shape)
+    for place, scalar in enumerate(scalars[1:], 1):
+        array = lax.select(places == place, lax.broadcast(scalar, places.shape), array)
+    return array

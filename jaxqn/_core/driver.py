@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra import lanes
+from jaxqn._algebra.lanes import Lanes, per_batching, select
 from jaxqn._algebra.vector import Vector
 from jaxqn._core import stopping
 from jaxqn._core.limits import Limits
@@ -56,48 +56,77 @@ def is_running(state: State) -> Array:
     return state.status == Status.RUNNING.value
 
 
-def run(evaluate: Evaluate, state: State) -> State:
-    """The whole solve: one flat loop, with one evaluation a pass."""
-    return lanes.repeat(is_running, lambda s, live: tell(s, evaluate(s._trial), live), state)
+def run(evaluate: Evaluate, state: State, *, one_step: bool = False) -> State:
+    """The whole solve, or up to the next accepted iterate: one flat loop, with one evaluation a pass.
+
+    `evaluate` is a pytree that holds every array that it reads.
+    """
+
+    def loop(flow: Lanes, evaluate: Evaluate, start: State) -> State:
+        def going(state: State) -> Array:
+            return is_running(state) & (state.nit == start.nit) if one_step else is_running(state)
+
+        def one_pass(state: State, live: Array) -> State:
+            return _pass(flow, state, evaluate(select(live, state._trial, state._point.x)), live)
+
+        return flow.repeat(going, one_pass, start)
+
+    return per_batching(loop, evaluate, state)
 
 
-def step(evaluate: Evaluate, state: State) -> State:
-    """The same loop, up to the next accepted iterate."""
-    return lanes.repeat(
-        lambda s: is_running(s) & (s.nit == state.nit), lambda s, live: tell(s, evaluate(s._trial), live), state
-    )
+def ask(state: State) -> Vector:
+    """The point to evaluate next. For a finished state it is x, which is safe to evaluate."""
+    return select(is_running(state), state._trial, state._point.x)
 
 
-def tell(state: State, trial: Point, live: Array) -> State:
-    """One pass. A caller that has a lane that is not `live` must discard that lane's answer."""
+def tell(state: State, trial: Point) -> State:
+    """One pass. A finished state stays as it is."""
+    flow, running = Lanes(), is_running(state)
+    return flow.branch(running, lambda state: _pass(flow, state, trial, running), None, state)
+
+
+def _pass(flow: Lanes, state: State, trial: Point, live: Array) -> State:
+    """The caller discards the answer of a lane that is not `live`."""
     space, stepper, limits = state._setup.space, state._setup.stepper, state._limits
     eps = max(space.eps, float(jnp.finfo(trial.f.dtype).eps))
-    context = Context(live, eps, state._watch.f_start, limits.max_step)
+    first = state.nfev == 0
+    context = Context(live, first, eps, state._watch.f_start, limits.max_step)
     trial = trial._replace(f=trial.f.astype(space.dtype))
 
     inner, verdict = stepper.judge(state._inner, state._point, trial, context)
-    first = state.nfev == 0
-    moved = verdict.accepted & ~first
 
-    # The branches only read the two points. Passing x and g through them would make XLA copy both twice.
-    def advance(inner: Any) -> Any:
-        return stepper.advance(inner, state._point, trial, moved & live, context)
+    def move(go: Callable[..., tuple[Any, Array]], accepted: bool) -> Callable[[Any], Any]:
+        def branch(carry: Any) -> Any:
+            mine = context._replace(live=live & (verdict.accepted == accepted))
+            inner, failed = go(carry[0], state._point, trial, mine)
+            return inner, jnp.int32(accepted), failed.astype(jnp.int32)
 
-    inner = lanes.when(verdict.accepted & live, advance, inner)
-    point = lanes.select(verdict.accepted, trial, state._point)
+        return branch
 
+    # The branches only read the two points, and the select below waits for their answer. In any
+    # other order XLA copies x and g.
+    unset = jnp.zeros((), jnp.int32)
+    inner, accepted, failed = flow.branch(
+        verdict.accepted, move(stepper.advance, True), move(stepper.retreat, False), (inner, unset, unset)
+    )
+    point = select(accepted == 1, trial, state._point)
+
+    moved = (accepted == 1) & ~first
     nit = state.nit + moved.astype(jnp.int32)
-    now = stopping.Pass(first, moved, verdict.failed | stepper.is_stuck(inner), verdict, state.fun, nit, eps)
+    now = stopping.Pass(first, moved, failed == 1, verdict, state.fun, nit, eps)
     watch, due = stopping.glance(state._watch, point, now, limits)
 
-    def review(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def review(carry: Any) -> Any:
         watch, status, inner = carry
         next_step = stepper.propose(inner, point) - point.x
         watch, status, probe = stopping.review(watch, point, next_step, now, limits, status)
-        restarted = stepper.restart(inner, point, probe.step, probe.scale, context)
-        return watch, status, lanes.select(probe.wanted, restarted, inner)
 
-    watch, status, inner = lanes.when(due & live, review, (watch, state.status, inner))
+        def restart(inner: Any) -> Any:
+            return stepper.restart(inner, point, *probe.step(point), context)
+
+        return watch, status, flow.branch(probe.wanted & due & live, restart, None, inner)
+
+    watch, status, inner = flow.branch(due & live, review, None, (watch, state.status, inner))
     state = state._replace(
         status=stopping.conclude(watch, point, now, limits, status),
         nit=nit,

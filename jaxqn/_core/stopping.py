@@ -70,11 +70,21 @@ class Pass(NamedTuple):
 
 
 class Probe(NamedTuple):
-    """A step to try with an empty memory, if `wanted`."""
+    """The step to try with an empty memory, if one is `wanted`."""
 
     wanted: Array
-    step: Vector
-    scale: Array
+    scaled: Array
+    length: Array
+    gx_max: Array
+
+    def step(self, point: Point) -> tuple[Vector, Array]:
+        """The step, along −x²g or −g; and the multiple of I that would give a step of its size.
+
+        No choice of units changes the first direction. The second also sees entries of x that are zero.
+        """
+        x, g = point.x, point.g
+        scale = self.length / point.g_norm / (g / point.g_norm).norm()
+        return where(self.scaled, -PROBE_LENGTH * x * (g * x / self.gx_max), -scale * g), scale
 
 
 def glance(watch: Watch, point: Point, now: Pass, limits: Limits) -> tuple[Watch, Array]:
@@ -127,15 +137,8 @@ def review(
     )
     watch = select(failed, after_failure, watch)
 
-    # The first step is −g/‖g‖. The first probe is −x²g, which no choice of units changes; the
-    # second is −g, which also sees the entries of x that are zero.
-    unit = g / point.g_norm
-    length = jnp.where(now.first | (x_norm == 0), 1, PROBE_LENGTH * x_norm) / unit.norm()
-    scaled = (watch.strikes == 1) & (gx_max > 0)
-    probe = where(scaled, -PROBE_LENGTH * x * (g * x / gx_max), -length * unit)
-    # With no probe to make, stay at x: a lane that has finished is still evaluated.
-    probe = where(status == Status.RUNNING.value, probe, 0)
-    return watch, status, Probe(now.first | failed, probe, length / point.g_norm)
+    length = jnp.where(now.first | (x_norm == 0), 1, PROBE_LENGTH * x_norm)
+    return watch, status, Probe(now.first | failed, (watch.strikes == 1) & (gx_max > 0), length, gx_max)
 
 
 def conclude(watch: Watch, point: Point, now: Pass, limits: Limits, status: Array) -> Array:

@@ -31,6 +31,18 @@ class End(NamedTuple):
     slope: Array
 
 
+class Noise(NamedTuple):
+    """A change in f up to `least` is always taken for noise, and one above `most` never."""
+
+    least: Array
+    most: Array
+
+    @staticmethod
+    def of(f: Array, f_start: Array, eps: float) -> "Noise":
+        # A long sum loses a third of its digits. If its terms cancel, they were as large as f at the start.
+        return Noise(eps ** (2 / 3) * jnp.abs(f), eps**0.4 * jnp.maximum(jnp.abs(f), f_start))
+
+
 class Bracket(Record):
     step: Array  # the step now being tried
     cap: Array | None
@@ -40,10 +52,24 @@ class Bracket(Record):
     trials: Array
     noise: Array  # changes in f up to this size have been seen to contradict the slopes
 
+    @staticmethod
+    def start(slope0: Array, cap: Array | None, noise: Array) -> "Bracket":
+        zero = jnp.zeros_like(slope0)
+        step = zero + 1 if cap is None else jnp.minimum(1, cap)
+        lo, hi = End(zero, zero, slope0), End(zero + jnp.inf, zero, zero)
+        return Bracket(step, cap, slope0, lo, hi, jnp.zeros((), jnp.int32), NOISE_DECAY * noise)
 
-class Outcome(NamedTuple):
-    accepted: Array
-    failed: Array  # with `accepted`: no Wolfe step was found, and this is the best trial
+    @staticmethod
+    def idle(dtype: Any, capped: bool) -> "Bracket":
+        """A search that accepts whatever it is told first, which is how a solve takes its start."""
+        zero = jnp.zeros((), dtype)
+        search = Bracket.start(zero, zero if capped else None, zero)
+        return search._replace(trials=jnp.full_like(search.trials, MAX_TRIALS))
+
+    @property
+    def is_returning(self) -> Array:
+        """Whether no Wolfe step was found, and the step being tried is the best of the earlier ones."""
+        return self.trials >= MAX_TRIALS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,68 +80,47 @@ class Wolfe:
     c2: float = 0.9
     strong: bool = True
 
-    def idle(self, dtype: Any, capped: bool) -> Bracket:
-        """A search that accepts whatever it is told first, which is how a solve takes its start."""
-        zero = jnp.zeros((), dtype)
-        search = self.start(zero, zero if capped else None, zero)
-        return search._replace(trials=jnp.full_like(search.trials, MAX_TRIALS))
+    def accepts(self, search: Bracket, value: Array, slope: Array, noise: Noise) -> Array:
+        """Whether the search ends at the step being tried, given φ and φ′ there."""
+        flat = slope >= self.c2 * search.slope0
+        if self.strong:
+            flat &= (slope <= -self.c2 * search.slope0) | (search.trials >= STRONG_TRIALS)
+        if search.cap is not None:
+            flat |= (search.step >= search.cap) & (slope < 0)
+        decreases = self._decreases(search, value, slope, jnp.maximum(search.noise, noise.least))
+        return (decreases & flat) | search.is_returning
 
-    def start(self, slope0: Array, cap: Array | None, noise: Array) -> Bracket:
-        zero = jnp.zeros_like(slope0)
-        step = zero + 1 if cap is None else jnp.minimum(1, cap)
-        lo, hi = End(zero, zero, slope0), End(zero + jnp.inf, zero, zero)
-        return Bracket(step, cap, slope0, lo, hi, jnp.zeros((), jnp.int32), NOISE_DECAY * noise)
-
-    def tell(
-        self, search: Bracket, value: Array, slope: Array, rounding: Array, noise_limit: Array
-    ) -> tuple[Bracket, Outcome]:
-        """Judge the trial step by its φ and φ′, and choose the next.
-
-        A change in f up to `rounding` is always taken for noise, and one above `noise_limit` never.
-        """
+    def refine(self, search: Bracket, value: Array, slope: Array, noise: Noise) -> tuple[Bracket, Array]:
+        """Choose the step to try after one that was not accepted. Also say if the search has failed."""
         step, slope0, lo, hi = search.step, search.slope0, search.lo, search.hi
         trial = End(step, value, slope)
-        finite = jnp.isfinite(value) & jnp.isfinite(slope)
 
-        # The slope has barely changed, yet f moved far more than the slope allows: that is noise.
+        # The slope has barely changed, yet f rose far more than the slope allows: that is noise.
         noisy = (jnp.abs(slope - slope0) < -0.5 * slope0) & (-10 * step * slope0 < value)
-        noisy &= (value > jnp.maximum(search.noise, rounding)) & (value <= noise_limit)
-        noise = jnp.where(noisy, 4 * value, search.noise)
-        tolerance = jnp.maximum(noise, rounding)
-
-        lost = jnp.abs(value) <= tolerance
-        decreased = finite & jnp.where(
-            lost, slope <= (2 * self.c1 - 1) * slope0, value <= self.c1 * step * slope0
-        )
-        flat = slope >= self.c2 * slope0
-        if self.strong:
-            flat &= (slope <= -self.c2 * slope0) | (search.trials >= STRONG_TRIALS)
-        if search.cap is not None:
-            flat |= (step >= search.cap) & (slope < 0)
-        wolfe = decreased & flat
+        noisy &= (value > jnp.maximum(search.noise, noise.least)) & (value <= noise.most)
+        measured = jnp.where(noisy, 4 * value, search.noise)
+        tolerance = jnp.maximum(measured, noise.least)
 
         # An end that comes back unchanged shows a bracket finer than the spacing of x.
         repeated = (_same(trial, lo) | _same(trial, hi)) & (hi.step < jnp.inf) & ~noisy
-        advances = decreased & (slope < 0) & (value <= lo.value + tolerance)
+        advances = self._decreases(search, value, slope, tolerance) & (slope < 0) & (value <= lo.value + tolerance)
         hi = select(advances, hi._replace(step=jnp.where(noisy, jnp.inf, hi.step)), trial)
         next_step = _next_step(lo, hi, trial, advances, search.trials, tolerance)
-        accepted = wolfe | (search.trials >= MAX_TRIALS)
-        lo = select(advances | accepted, trial, lo)
+        lo = select(advances, trial, lo)
 
         # With no Wolfe step left to find, return to the best trial if f really fell there.
-        returned = search.trials >= MAX_TRIALS
-        exhausted = repeated | (search.trials == MAX_TRIALS - 1) | (next_step <= lo.step)
+        exhausted = repeated | (search.trials == MAX_TRIALS - 1) | ~(next_step > lo.step)
         returning = exhausted & (lo.value < -tolerance)
         if search.cap is not None:
             next_step = jnp.minimum(next_step, search.cap)
-        search = search._replace(
-            step=jnp.where(exhausted, lo.step, next_step),
-            lo=lo,
-            hi=hi,
-            trials=jnp.where(returning, MAX_TRIALS, search.trials + 1),
-            noise=noise,
-        )
-        return search, Outcome(accepted, returned | (exhausted & ~returning & ~wolfe))
+        trials = jnp.where(returning, MAX_TRIALS, search.trials + 1)
+        search = Bracket(jnp.where(exhausted, lo.step, next_step), search.cap, slope0, lo, hi, trials, measured)
+        return search, exhausted & ~returning
+
+    def _decreases(self, search: Bracket, value: Array, slope: Array, tolerance: Array) -> Array:
+        by_slope = slope <= (2 * self.c1 - 1) * search.slope0
+        by_value = value <= self.c1 * search.step * search.slope0
+        return jnp.isfinite(value) & jnp.isfinite(slope) & jnp.where(jnp.abs(value) <= tolerance, by_slope, by_value)
 
 
 def _same(a: End, b: End) -> Array:

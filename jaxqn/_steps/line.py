@@ -10,7 +10,7 @@ from jaxqn._algebra.record import Record
 from jaxqn._algebra.small import is_positive
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
-from jaxqn._searches.wolfe import Bracket, Wolfe
+from jaxqn._searches.wolfe import Bracket, Noise, Wolfe
 from jaxqn._steps.protocol import Context, Point, Verdict
 from jaxqn.curvature._matrix import Matrix
 
@@ -65,6 +65,7 @@ class LineState(Record):
     model: Any
     direction: Vector
     search: Bracket
+    slope: Array  # at the last trial
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,26 +74,27 @@ class Line:
     wolfe: Wolfe
 
     def start(self, space: Space, x: Vector, capped: bool) -> LineState:
-        return LineState(self.directions._empty(space, x), x.zeros_like(), self.wolfe.idle(x.dtype, capped))
+        model = self.directions._empty(space, x)
+        return LineState(model, x.zeros_like(), Bracket.idle(x.dtype, capped), jnp.zeros((), x.dtype))
 
     def judge(self, state: LineState, point: Point, trial: Point, context: Context) -> tuple[LineState, Verdict]:
-        step, slope0 = state.search.step, state.search.slope0
+        search = state.search
         # Not finite if any entry of the gradient is not, even where the direction is zero.
         slope = trial.g.dot(state.direction)
-        rounding = context.eps ** (2 / 3) * jnp.abs(point.f)
-        noise_limit = context.eps**0.4 * jnp.maximum(jnp.abs(point.f), context.f_scale)
-        search, outcome = self.wolfe.tell(state.search, trial.f - point.f, slope, rounding, noise_limit)
-        verdict = Verdict(*outcome, step * slope0, step * (slope - slope0), search.noise)
-        return state._replace(search=search), verdict
+        accepted = self.wolfe.accepts(search, trial.f - point.f, slope, _noise(point, context))
+        verdict = Verdict(accepted, search.step * search.slope0, search.step * (slope - search.slope0), search.noise)
+        return state._replace(slope=slope), verdict
 
-    def advance(self, state: LineState, old: Point, new: Point, learn: Array, context: Context) -> LineState:
-        search = state.search
-        secant = Secant(old, new, state.direction, search.lo.step, (search.slope0, search.lo.slope), learn)
+    def advance(self, state: LineState, point: Point, trial: Point, context: Context) -> tuple[LineState, Array]:
+        search, usable = state.search, context.live & ~context.first
+        secant = Secant(point, trial, state.direction, search.step, (search.slope0, state.slope), usable)
         model, direction = self.directions._turn(state.model, secant)
-        return self._along(state._replace(model=model), new, direction, context)
+        state = self._along(state._replace(model=model), trial, direction, context)
+        return state, search.is_returning | ~is_positive(-state.search.slope0)
 
-    def is_stuck(self, state: LineState) -> Array:
-        return ~is_positive(-state.search.slope0)
+    def retreat(self, state: LineState, point: Point, trial: Point, context: Context) -> tuple[LineState, Array]:
+        search, failed = self.wolfe.refine(state.search, trial.f - point.f, state.slope, _noise(point, context))
+        return state._replace(search=search), failed
 
     def restart(self, state: LineState, point: Point, probe: Vector, scale: Array, context: Context) -> LineState:
         model = self.directions._reset(state.model, scale)
@@ -106,5 +108,9 @@ class Line:
 
     def _along(self, state: LineState, point: Point, direction: Vector, context: Context) -> LineState:
         cap = None if context.max_step is None else context.max_step / direction.max_norm()
-        search = self.wolfe.start(point.g.dot(direction), cap, state.search.noise)
-        return LineState(state.model, direction, search)
+        search = Bracket.start(point.g.dot(direction), cap, state.search.noise)
+        return state._replace(direction=direction, search=search)
+
+
+def _noise(point: Point, context: Context) -> Noise:
+    return Noise.of(point.f, context.f_start, context.eps)

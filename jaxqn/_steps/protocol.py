@@ -24,8 +24,9 @@ class Context(NamedTuple):
     """What the driver knows at one pass."""
 
     live: Array  # false in a lane that has finished, which must write to no `Rows`
+    first: Array  # the trial is x0, and the point before it means nothing
     eps: float  # the coarser precision of x and f
-    f_scale: Array  # |f| at the start
+    f_start: Array  # |f| at x0
     max_step: Array | None
 
 
@@ -33,14 +34,16 @@ class Verdict(NamedTuple):
     """A stepper's judgement of a trial at x + s."""
 
     accepted: Array
-    failed: Array  # the stepper cannot go on as it is; it may accept its best trial as well
     slope: Array  # gᵀs
-    curvature: Array  # yᵀs
+    curvature: Array  # yᵀs, which is not finite if the trial's gradient is not
     noise: Array  # the noise that has been measured in f
 
 
 class Stepper(Protocol):
-    """A method as the driver sees it: hashable, with pure functions on a pytree of its own."""
+    """A method as the driver sees it: hashable, with pure functions on a pytree of its own.
+
+    `advance` and `retreat` also say whether the stepper has failed, and so needs a restart.
+    """
 
     def start(self, space: Space, x: Vector, capped: bool) -> Any:
         """The state before any evaluation. It accepts the first trial, which is x0."""
@@ -48,16 +51,16 @@ class Stepper(Protocol):
     def judge(self, state: Any, point: Point, trial: Point, context: Context) -> tuple[Any, Verdict]:
         """Called after every evaluation."""
 
-    def advance(self, state: Any, old: Point, new: Point, learn: Array, context: Context) -> Any:
-        """Called when a trial is accepted. `learn` is false at x0, where `old` means nothing."""
+    def advance(self, state: Any, point: Point, trial: Point, context: Context) -> tuple[Any, Array]:
+        """Go on from a trial that was accepted."""
 
-    def is_stuck(self, state: Any) -> Array:
-        """Whether the model gives no step worth trying."""
+    def retreat(self, state: Any, point: Point, trial: Point, context: Context) -> tuple[Any, Array]:
+        """Go on from `point`, since the trial was rejected."""
 
     def restart(self, state: Any, point: Point, probe: Vector, scale: Array, context: Context) -> Any:
-        """Forget all curvature for H = scale · I, and try x + probe next. It writes to no `Rows`."""
+        """Forget all curvature for H = scale · I, and try x + probe next."""
 
     def propose(self, state: Any, point: Point) -> Vector:
-        """The next trial point."""
+        """The next trial point. It is called more than once a pass, so it must be cheap."""
 
     def hess_inv(self, state: Any) -> Matrix: ...
