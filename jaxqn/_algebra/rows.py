@@ -8,9 +8,6 @@ from jaxqn._algebra.record import Record
 from jaxqn._algebra.vector import Vector, total
 
 HIGHEST = lax.Precision.HIGHEST
-# A sum of up to this many rows is written out, so that XLA fuses it with whatever uses it. Longer
-# ones take too long to compile.
-UNROLL_LIMIT = 24
 
 
 def is_sharded(array: Array) -> bool:
@@ -40,8 +37,6 @@ class Rows(Record):
 
     def combine(self, weights: Array) -> Vector:
         """The sum of the rows, each times its weight."""
-        if len(self) <= UNROLL_LIMIT:
-            return Vector(tuple(total(weights[i] * rows[i] for i in range(len(self))) for rows in self.blocks))
         return Vector(tuple(jnp.tensordot(weights, rows, 1, precision=HIGHEST) for rows in self.blocks))
 
     def diagonal(self, middle: Array) -> Vector:

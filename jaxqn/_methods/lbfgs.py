@@ -57,7 +57,7 @@ class LBFGS(Method):
         Sy, Yy = secant.unit * (products - model.products)  # (3.9), (3.10)
         factors = select(taken, H._factors.extended(H._ring.slot, Sy, Yy, sy, yy), H._factors)
         H = H._replace(_ring=ring, _factors=factors)
-        return Model(H, products), -H._apply(g, products)
+        return Model(H, products), H._descent(g, products)
 
     def _reset(self, model: Model, scale: Array) -> Model:
         return model._replace(H=model.H._replace(_factors=model.H._factors.cleared(scale)))

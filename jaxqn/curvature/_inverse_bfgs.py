@@ -72,9 +72,12 @@ class InverseBFGS(Matrix):
     def _empty(space: Space, like: Vector, memory: int) -> "InverseBFGS":
         return InverseBFGS(space, Ring.empty(memory, like), InverseFactors.empty(memory, jnp.ones((), like.dtype)))
 
-    def _apply(self, v: Vector, products: Array | None = None) -> Vector:
-        Sv, Yv = self._ring.products(v) if products is None else products
-        return self._factors.gamma * v + self._ring.combine(*self._factors.weights(Sv, Yv))
+    def _apply(self, v: Vector) -> Vector:
+        return self._factors.gamma * v + self._ring.combine(*self._factors.weights(*self._ring.products(v)))
+
+    def _descent(self, g: Vector, products: Array) -> Vector:
+        """−Hg, given Sᵀg and Yᵀg. The sign goes on the scalars, which saves a pass."""
+        return -self._factors.gamma * g + self._ring.combine(*self._factors.weights(*-products))
 
     def _diagonal(self) -> Vector:
         unit = jnp.eye(2 * self._ring.memory, dtype=self._space.dtype)
