@@ -1,9 +1,36 @@
 """Quasi-Newton solvers for JAX, built on compact representations."""
 
+from jaxqn import curvature
 from jaxqn._core.result import Result
 from jaxqn._core.state import State
 from jaxqn._core.status import Status
+from jaxqn._methods.broyden_class import BroydenClass
+from jaxqn._methods.corrected_bns import CorrectedBNS
+from jaxqn._methods.dense import BFGS, SR1, SSBroyden
 from jaxqn._methods.lbfgs import LBFGS
+from jaxqn._methods.lsr1 import LSR1
+from jaxqn._methods.reduced_hessian import LRHR, RHR
 from jaxqn._minimize import ask, init, minimize, result, resume, step, tell
 
-__all__ = ["LBFGS", "Result", "State", "Status", "ask", "init", "minimize", "result", "resume", "step", "tell"]
+__all__ = [
+    "BFGS",
+    "LBFGS",
+    "LRHR",
+    "LSR1",
+    "RHR",
+    "SR1",
+    "BroydenClass",
+    "CorrectedBNS",
+    "Result",
+    "SSBroyden",
+    "State",
+    "Status",
+    "ask",
+    "curvature",
+    "init",
+    "minimize",
+    "result",
+    "resume",
+    "step",
+    "tell",
+]

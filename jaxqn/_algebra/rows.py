@@ -39,10 +39,19 @@ class Rows(Record):
         """The sum of the rows, each times its weight."""
         return Vector(tuple(jnp.tensordot(weights, rows, 1, precision=HIGHEST) for rows in self.blocks))
 
+    def mix(self, weights: Array) -> "Rows":
+        """The rows of `weights` · W."""
+        return Rows(self.combine(weights).blocks)
+
+    def gram(self, weights: Vector | None = None) -> Array:
+        """W · diag(weights) · Wᵀ."""
+        each = (None,) * len(self.blocks) if weights is None else weights.blocks
+        return total(_gram(rows, w) for rows, w in zip(self.blocks, each, strict=True))
+
     def diagonal(self, middle: Array) -> Vector:
         """The diagonal of Wᵀ · middle · W, where W holds these rows."""
-        mixed = [jnp.tensordot(middle, rows, 1, precision=HIGHEST) for rows in self.blocks]
-        return Vector(tuple(jnp.sum(a * b, axis=0) for a, b in zip(self.blocks, mixed, strict=True)))
+        pairs = zip(self.blocks, self.mix(middle).blocks, strict=True)
+        return Vector(tuple(jnp.sum(a * b, axis=0) for a, b in pairs))
 
     def write(self, index: Array, v: Vector, when: Array) -> "Rows":
         """Overwrite one row in place, or none.
@@ -57,6 +66,13 @@ class Rows(Record):
 
 def _write_row(rows: Array, index: Array, row: Array) -> Array:
     return rows.at[index].set(row, mode="drop", wrap_negative_indices=False)
+
+
+def _gram(rows: Array, weights: Array | None) -> Array:
+    def product(rows: Array, weights: Array | None) -> Array:
+        return _contract(rows, rows if weights is None else rows * weights[None], 1)
+
+    return product(rows, weights)
 
 
 def _contract(rows: Array, other: Array, kept: int) -> Array:

@@ -14,8 +14,17 @@ def matmul(*factors: Array) -> Array:
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
-    """A small product, as a sum that XLA fuses with its neighbours."""
-    return jnp.sum(matrix * vector[None, :], axis=1)
+    """A small product is written as a sum, which XLA fuses with its neighbours, under `vmap` too."""
+    return jnp.sum(matrix * vector[None, :], axis=1) if vector.size <= 32 else matmul(matrix, vector)
+
+
+def dot(a: Array, b: Array) -> Array:
+    return jnp.sum(a * b)
+
+
+def padded(matrix: Array, valid: Array) -> Array:
+    """The matrix with a one on the diagonal for each empty slot, whose row and column are zero."""
+    return matrix + jnp.diag((~valid).astype(matrix.dtype))
 
 
 def epsilon(value: Array) -> float:

@@ -64,6 +64,10 @@ class Space:
             raise ValueError(f"`{name}` holds no numbers. Pass an array, or a pytree with an array in it.")
         return space
 
+    @staticmethod
+    def flat(size: int, dtype: Any) -> "Space":
+        return Space(split(0.0)[1], (Leaf((size,), dtype, packed=True),))
+
     @functools.cached_property
     def size(self) -> int:
         return sum(leaf.size for leaf in self.leaves)
@@ -89,6 +93,11 @@ class Space:
             if array.shape != leaf.shape:
                 raise ValueError(f"{name} has a leaf of shape {array.shape} where x has {leaf.shape}.")
         return arrays
+
+    def spread(self, tree: PyTree, name: str) -> Vector:
+        """A vector of real numbers that are given one for each entry; a complex entry's serves both its parts."""
+        pairs = zip(self.arrays(tree, name), self.leaves, strict=True)
+        return self._real.pack([jnp.stack([a, a], axis=-1) if leaf.is_complex else a for a, leaf in pairs])
 
     def pack(self, arrays: Sequence[Array]) -> Vector:
         real = [(leaf, leaf.to_real(a, self.dtype)) for leaf, a in zip(self.leaves, arrays, strict=True)]
@@ -140,13 +149,37 @@ class Space:
 
     def flatten(self, v: Vector) -> Array:
         """The entries in the order of `ravel_pytree`; each complex one as its real, then imaginary part."""
+        if self._is_one_block:
+            return v.blocks[0]
         return jnp.concatenate([piece.ravel() for piece in self.pieces(v)])
 
     def unflatten(self, flat: Array) -> Vector:
+        if self._is_one_block:
+            return Vector((flat,))
         ends = list(itertools.accumulate(leaf.size for leaf in self.leaves))
-        real = tuple(Leaf(leaf.real_shape, self.dtype, leaf.packed) for leaf in self.leaves)
-        pieces = [p.reshape(leaf.shape) for p, leaf in zip(jnp.split(flat, ends[:-1]), real, strict=True)]
-        return Space(self.skeleton, real).pack(pieces)
+        pieces = zip(jnp.split(flat, ends[:-1]), self.leaves, strict=True)
+        return self._real.pack([piece.reshape(leaf.real_shape) for piece, leaf in pieces])
+
+    def take(self, blocks: tuple[Array, ...], indices: Array, leading: int = 0) -> Array:
+        """Entries by their place in `flatten`, at a cost set by their number. `leading` axes are kept."""
+        flat = [block.reshape(*block.shape[:leading], -1) for block in blocks]
+        has_small = any(leaf.packed and leaf.size for leaf in self.leaves)
+        starts = itertools.accumulate((leaf.size for leaf in self.leaves), initial=0)
+        large = [(start, leaf.size) for start, leaf in zip(starts, self.leaves, strict=False) if not leaf.packed]
+        in_small = indices - sum(jnp.where(indices >= start + size, size, 0) for start, size in large)
+        taken = jnp.take(flat[0], in_small, axis=-1, mode="clip")
+        for (start, size), block in zip(large, flat[has_small:], strict=True):
+            inside = lax.broadcast((indices >= start) & (indices < start + size), block.shape[:leading])
+            taken = jnp.where(inside, jnp.take(block, indices - start, axis=-1, mode="clip"), taken)
+        return taken
+
+    @property
+    def _real(self) -> "Space":
+        return Space(self.skeleton, tuple(Leaf(leaf.real_shape, self.dtype, leaf.packed) for leaf in self.leaves))
+
+    @property
+    def _is_one_block(self) -> bool:
+        return all(leaf.packed for leaf in self.leaves)
 
 
 def _describe(array: Any, name: str) -> Leaf:

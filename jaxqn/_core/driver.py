@@ -16,7 +16,7 @@ from jaxqn._core import stopping
 from jaxqn._core.limits import Limits
 from jaxqn._core.state import Setup, State
 from jaxqn._core.status import Status, first_of
-from jaxqn._steps.protocol import Context, Point
+from jaxqn._steps.protocol import Context, Point, Restart
 
 Evaluate = Callable[[Vector], Point]
 
@@ -121,10 +121,12 @@ def _pass(flow: Lanes, state: State, trial: Point, live: Array) -> State:
         next_step = stepper.propose(inner, point) - point.x
         watch, status, probe = stopping.review(watch, point, next_step, now, limits, status)
 
-        def restart(inner: Any) -> Any:
-            return stepper.restart(inner, point, *probe.step(point), context)
+        wanted = probe.wanted & due & live
 
-        return watch, status, flow.branch(probe.wanted & due & live, restart, None, inner)
+        def restart(inner: Any) -> Any:
+            return stepper.restart(inner, Restart(point, *probe.step(point), wanted), context)
+
+        return watch, status, flow.branch(wanted, restart, None, inner)
 
     watch, status, inner = flow.branch(due & live, review, None, (watch, state.status, inner))
     state = state._replace(

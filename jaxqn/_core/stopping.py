@@ -25,6 +25,8 @@ STEP_TOLERANCE = 1e-4
 PROBE_LENGTH = 0.01
 # Iterations without a gain that make a stall: on steps of a few roundings of x, and on long ones.
 LEAST_PATIENCE, MOST_PATIENCE = 3, 100
+# Restarts that are granted on the word of the slopes alone, which may be noise.
+MOST_PARDONS = 10
 # Divergence gives no cheap sign, so it is looked for once in this many iterations.
 REVIEW_PERIOD = 16
 
@@ -39,6 +41,7 @@ class Watch(Record):
     g_best: Array
     idle: Array  # iterations since either fell
     strikes: Array  # failures since the last real gain
+    pardons: Array  # failures so far that only an offset in f could explain
     f_failed: Array  # f and ‖g‖∞ at the last failure
     g_failed: Array
     promised: Array  # the decrease that the secant of the last probe predicts
@@ -49,11 +52,22 @@ class Watch(Record):
         def real(value: float) -> Array:
             return jnp.full((), value, x.dtype)
 
+        def count() -> Array:
+            return jnp.zeros((), jnp.int32)
+
         return Watch(
-            *(real(0), real(0), x.max_norm()),
-            *(real(jnp.inf), real(jnp.inf), jnp.zeros((), jnp.int32)),
-            *(jnp.zeros((), jnp.int32), real(jnp.inf), real(jnp.inf)),
-            *(real(jnp.inf), real(-1)),
+            f_start=real(0),
+            g_start=real(0),
+            x_start=x.max_norm(),
+            f_best=real(jnp.inf),
+            g_best=real(jnp.inf),
+            idle=count(),
+            strikes=count(),
+            pardons=count(),
+            f_failed=real(jnp.inf),
+            g_failed=real(jnp.inf),
+            promised=real(jnp.inf),
+            negligible=real(-1),
         )
 
 
@@ -125,8 +139,7 @@ def review(
     patience = LEAST_PATIENCE * jnp.sqrt(jnp.sqrt(0.1 * move / eps))
     stalled = watch.idle >= jnp.fmin(jnp.maximum(patience, LEAST_PATIENCE), MOST_PATIENCE)
     failed = ~now.first & (now.failed | stalled)
-    rounding = 100 * eps * (jnp.abs(f) + gx_sum) + now.verdict.noise
-    after_failure = _struck(watch, point, rounding)
+    after_failure = _struck(watch, point, gx_sum, now)
 
     status = first_of(
         status,
@@ -175,15 +188,21 @@ def _is_unbounded(watch: Watch, f: Array, x_rms: Array) -> Array:
     return (x_rms > horizon * jnp.maximum(1, watch.x_start)) | (f < -(float(info.max) ** 0.8))
 
 
-def _struck(watch: Watch, point: Point, rounding: Array) -> Watch:
-    """The watch after a failure. Only if both probes promise no more than rounding is it the precision limit."""
-    gained = (point.f < watch.f_failed - rounding) | (point.g_norm < 0.1 * watch.g_failed)
-    strikes = jnp.where(gained, 1, watch.strikes + 1)
+def _struck(watch: Watch, point: Point, gx_sum: Array, now: Pass) -> Watch:
+    """The watch after a failure. It is the precision limit if both probes promise no more than rounding."""
+    f, eps = jnp.abs(point.f), now.eps
+    rounding = 100 * eps * (f + gx_sum) + now.verdict.noise
+    fell = point.f < watch.f_failed - rounding
+    # Slopes still see a decrease that the values have lost, down to the rounding of x and g.
+    seen_by_slopes = (watch.promised > 100 * eps * gx_sum + eps**2 * f) & (watch.promised <= rounding)
+    pardoned = seen_by_slopes & (watch.strikes == 1) & (watch.pardons < MOST_PARDONS)
+    strikes = jnp.where(fell | pardoned | (point.g_norm < 0.1 * watch.g_failed), 1, watch.strikes + 1)
     return watch._replace(
         idle=jnp.zeros_like(watch.idle),
         strikes=strikes,
+        pardons=watch.pardons + pardoned.astype(jnp.int32),
         f_failed=point.f,
-        g_failed=jnp.minimum(point.g_norm, jnp.where(point.f < watch.f_failed - rounding, jnp.inf, watch.g_failed)),
+        g_failed=jnp.where(fell, point.g_norm, jnp.minimum(point.g_norm, watch.g_failed)),
         promised=jnp.full_like(watch.promised, jnp.inf),
         negligible=jnp.where((strikes == 2) & (watch.promised <= rounding), rounding, -1),
     )

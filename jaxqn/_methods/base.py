@@ -6,6 +6,9 @@ import numbers
 from jaxqn._algebra.space import Space
 from jaxqn._steps.protocol import Stepper
 
+# At this size the matrix takes 0.8 GB in float64, and an update needs room for several.
+DENSE_LIMIT = 10_000
+
 
 @dataclasses.dataclass(frozen=True)
 class Method:
@@ -21,3 +24,16 @@ class Method:
         if value < least:
             raise ValueError(f"`{name}` must be at least {least}, not {value}.")
         object.__setattr__(self, name, int(value))
+
+    def _require_choice(self, name: str, *choices: object) -> None:
+        if getattr(self, name) not in choices:
+            raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {getattr(self, name)!r}.")
+
+    def _require_dense(self, space: Space) -> None:
+        if space.size > DENSE_LIMIT:
+            gigabytes = space.size**2 * space.dtype.itemsize / 1e9
+            raise ValueError(
+                f"{type(self).__name__} is a dense `method`, with a limit of n = {DENSE_LIMIT} variables; x0 has "
+                f"{space.size}, whose matrix would take {gigabytes:,.1f} GB. "
+                "Use a limited-memory method, such as 'auto' or 'lbfgs'."
+            )

@@ -5,19 +5,34 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.lanes import select
 from jaxqn._algebra.record import Record
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
 from jaxqn._methods.base import Method
 from jaxqn._searches.wolfe import Wolfe
 from jaxqn._steps.line import Line, Secant
-from jaxqn.curvature._inverse_bfgs import InverseBFGS, has_curvature
+from jaxqn._steps.protocol import Restart
+from jaxqn.curvature._inverse_bfgs import Entry, InverseBFGS, has_curvature
 
 
 class Model(Record):
     H: InverseBFGS
-    products: Array  # Sᵀg and Yᵀg at the current iterate
+    products: Array  # Sᵀg above Yᵀg at the current iterate
+
+    @staticmethod
+    def empty(space: Space, like: Vector, memory: int) -> "Model":
+        H = InverseBFGS._empty(space, like, memory, jnp.ones((), like.dtype))
+        return Model(H, jnp.zeros((2, memory), like.dtype))
+
+    def with_pair(self, s: Vector, y: Vector, entry: Entry, taken: Array, g: Vector, products: Array) -> "Model":
+        """Store a pair, given the products of the pairs before it with the new gradient."""
+        ring = self.H._ring
+        new = taken & (jnp.arange(ring.memory, dtype=ring.slot.dtype) == ring.slot)
+        products = jnp.where(new[None, :], jnp.stack([s.dot(g), y.dot(g)])[:, None], products)
+        return Model(self.H._with_entry(ring.push(s, y, taken), entry, taken), products)
+
+    def cleared(self, restart: Restart) -> "Model":
+        return self._replace(H=self.H._cleared(restart.scale))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,21 +61,20 @@ class LBFGS(Method):
         return Line(self, Wolfe())
 
     def _empty(self, space: Space, like: Vector) -> Model:
-        return Model(InverseBFGS._empty(space, like, self.memory), jnp.zeros((2, self.memory), like.dtype))
+        return Model.empty(space, like, self.memory)
 
     def _turn(self, model: Model, secant: Secant) -> tuple[Model, Vector]:
-        H, s, y, g = model.H, secant.s, secant.y, secant.new.g
+        y, g = secant.y, secant.new.g
         sy, yy = secant.sy, y.dot(y)
         taken = secant.usable & has_curvature(sy, yy)
-        ring = H._ring.push(s, y, taken)
+        ring = model.H._ring.push(secant.s, y, taken)
         products = ring.products(g)
-        Sy, Yy = secant.unit * (products - model.products)  # (3.9), (3.10)
-        factors = select(taken, H._factors.extended(H._ring.slot, Sy, Yy, sy, yy), H._factors)
-        H = H._replace(_ring=ring, _factors=factors)
+        entry = Entry(secant.unit * (products - model.products), sy, sy, yy, sy / yy)  # (3.9), (3.10), (3.12)
+        H = model.H._with_entry(ring, entry, taken)
         return Model(H, products), H._descent(g, products)
 
-    def _reset(self, model: Model, scale: Array) -> Model:
-        return model._replace(H=model.H._replace(_factors=model.H._factors.cleared(scale)))
+    def _reset(self, model: Model, restart: Restart) -> Model:
+        return model.cleared(restart)
 
     def _hess_inv(self, model: Model) -> InverseBFGS:
         return model.H

@@ -14,13 +14,12 @@ from jax import Array
 from jaxqn._algebra.lanes import select
 from jaxqn._algebra.record import Record
 from jaxqn._algebra.small import epsilon
+from jaxqn._searches.noise import NOISE_DECAY, Noise
 
 # Enough trials to cross the exponent range of float32 in steps of ten.
 MAX_TRIALS = 40
 # The strong condition cannot hold at a kink, so it is given up after this many trials.
 STRONG_TRIALS = 6
-# Measured noise in f fades by this factor each iteration, as it shrinks with the terms of f.
-NOISE_DECAY = 0.7
 
 
 class End(NamedTuple):
@@ -29,18 +28,6 @@ class End(NamedTuple):
     step: Array
     value: Array
     slope: Array
-
-
-class Noise(NamedTuple):
-    """A change in f up to `least` is always taken for noise, and one above `most` never."""
-
-    least: Array
-    most: Array
-
-    @staticmethod
-    def of(f: Array, f_start: Array, eps: float) -> "Noise":
-        # A long sum loses a third of its digits. If its terms cancel, they were as large as f at the start.
-        return Noise(eps ** (2 / 3) * jnp.abs(f), eps**0.4 * jnp.maximum(jnp.abs(f), f_start))
 
 
 class Bracket(Record):
@@ -78,7 +65,8 @@ class Wolfe:
 
     c1: float = 1e-4
     c2: float = 0.9
-    strong: bool = True
+    strong: bool = False
+    growth: float = 10  # the most that a step is lengthened by
 
     def accepts(self, search: Bracket, value: Array, slope: Array, noise: Noise) -> Array:
         """Whether the search ends at the step being tried, given φ and φ′ there."""
@@ -95,17 +83,14 @@ class Wolfe:
         step, slope0, lo, hi = search.step, search.slope0, search.lo, search.hi
         trial = End(step, value, slope)
 
-        # The slope has barely changed, yet f rose far more than the slope allows: that is noise.
-        noisy = (jnp.abs(slope - slope0) < -0.5 * slope0) & (-10 * step * slope0 < value)
-        noisy &= (value > jnp.maximum(search.noise, noise.least)) & (value <= noise.most)
-        measured = jnp.where(noisy, 4 * value, search.noise)
-        tolerance = jnp.maximum(measured, noise.least)
+        measured = noise.measured(search.noise, value, step * slope0, step * slope)
+        noisy, tolerance = measured > search.noise, jnp.maximum(measured, noise.least)
 
         # An end that comes back unchanged shows a bracket finer than the spacing of x.
         repeated = (_same(trial, lo) | _same(trial, hi)) & (hi.step < jnp.inf) & ~noisy
         advances = self._decreases(search, value, slope, tolerance) & (slope < 0) & (value <= lo.value + tolerance)
         hi = select(advances, hi._replace(step=jnp.where(noisy, jnp.inf, hi.step)), trial)
-        next_step = _next_step(lo, hi, trial, advances, search.trials, tolerance)
+        next_step = _next_step(lo, hi, trial, advances, search.trials, tolerance, self.growth)
         lo = select(advances, trial, lo)
 
         # With no Wolfe step left to find, return to the best trial if f really fell there.
@@ -127,7 +112,7 @@ def _same(a: End, b: End) -> Array:
     return (a.value == b.value) & (a.slope == b.slope)
 
 
-def _next_step(lo: End, hi: End, trial: End, advances: Array, trials: Array, tolerance: Array) -> Array:
+def _next_step(lo: End, hi: End, trial: End, advances: Array, trials: Array, tolerance: Array, growth: float) -> Array:
     """The step after `trial`, which is about to replace `lo` if it `advances`, and is `hi` otherwise."""
     bracketed = jnp.isfinite(hi.step) & jnp.isfinite(hi.value) & jnp.isfinite(hi.slope)
     a, b = select(advances & bracketed, (trial, hi), (lo, trial))
@@ -137,7 +122,7 @@ def _next_step(lo: End, hi: End, trial: End, advances: Array, trials: Array, tol
     # Only a fit that rises at least like a parabola is trusted close to its near end.
     nearest = jnp.where(steep & ~advances, 1e-6, 0.1).astype(width.dtype)
     inside = jnp.where(jnp.isfinite(fraction), jnp.clip(fraction, nearest, 0.9), 0.5)
-    beyond = jnp.clip(jnp.where(fraction > 1, a.step + fraction * width, jnp.inf), 2 * b.step, 10 * b.step)
+    beyond = jnp.clip(jnp.where(fraction > 1, a.step + fraction * width, jnp.inf), 2 * b.step, growth * b.step)
     # Short of a step where f is not finite, halve the orders of magnitude that are left.
     beyond = jnp.minimum(beyond, b.step * jnp.sqrt(hi.step / b.step))
     # With no finite trial yet, shrink by 10⁻¹, 10⁻², 10⁻³, …, to leave any overflow quickly.

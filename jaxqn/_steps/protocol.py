@@ -7,6 +7,7 @@ from jax import Array
 from jaxqn._algebra.record import Record
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
+from jaxqn._searches.noise import Noise
 from jaxqn.curvature._matrix import Matrix
 
 
@@ -28,6 +29,18 @@ class Context(NamedTuple):
     eps: float  # the coarser precision of x and f
     f_start: Array  # |f| at x0
     max_step: Array | None
+
+    def noise(self, point: Point) -> Noise:
+        return Noise.of(point.f, self.f_start, self.eps)
+
+
+class Restart(NamedTuple):
+    """An order to forget all curvature for H = scale · I, and to try x + step next."""
+
+    point: Point
+    step: Vector
+    scale: Array
+    live: Array
 
 
 class Verdict(NamedTuple):
@@ -57,8 +70,8 @@ class Stepper(Protocol):
     def retreat(self, state: Any, point: Point, trial: Point, context: Context) -> tuple[Any, Array]:
         """Go on from `point`, since the trial was rejected."""
 
-    def restart(self, state: Any, point: Point, probe: Vector, scale: Array, context: Context) -> Any:
-        """Forget all curvature for H = scale · I, and try x + probe next."""
+    def restart(self, state: Any, restart: Restart, context: Context) -> Any:
+        """Called at x0 and after a failure."""
 
     def propose(self, state: Any, point: Point) -> Vector:
         """The next trial point. It is called more than once a pass, so it must be cheap."""

@@ -1,20 +1,35 @@
 """The compact inverse BFGS matrix: Byrd, Nocedal and Schnabel, section 3.1."""
 
-import jax
+from typing import ClassVar, NamedTuple, Self
+
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._algebra.lanes import select
 from jaxqn._algebra.record import Record
 from jaxqn._algebra.small import is_positive, matvec
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
-from jaxqn.curvature._matrix import Matrix
+from jaxqn.curvature._bfgs import BFGS, inverse_root, log_determinant
+from jaxqn.curvature._compact import Compact, LowRank, reciprocal
+from jaxqn.curvature._gram import Gram
 from jaxqn.curvature._ring import Ring
+from jaxqn.curvature._secant_matrix import SecantMatrix
 
 
 def has_curvature(sy: Array, yy: Array) -> Array:
     """Whether BFGS can take a pair. Any positive sᵀy keeps H definite, so only the range is tested."""
     return is_positive(1 / sy) & is_positive(sy / yy)
+
+
+class Entry(NamedTuple):
+    """What a new pair adds to the small matrices."""
+
+    products: Array  # Sᵀy above Yᵀy; the entries of the slot that it takes are not used
+    R: Array  # its diagonal entries of R and D; for BFGS both are sᵀy
+    D: Array
+    yy: Array
+    gamma: Array
 
 
 class InverseFactors(Record):
@@ -29,57 +44,97 @@ class InverseFactors(Record):
     YY: Array
     gamma: Array
 
-    @staticmethod
-    def empty(memory: int, gamma: Array) -> "InverseFactors":
-        square = (memory, memory)
-        dtype = gamma.dtype
-        return InverseFactors(jnp.zeros(square, dtype), jnp.zeros(memory, dtype), jnp.zeros(square, dtype), gamma)
-
-    def cleared(self, gamma: Array) -> "InverseFactors":
-        return self._replace(R_inv=jnp.zeros_like(self.R_inv), gamma=gamma)
-
-    def extended(self, slot: Array, Sy: Array, Yy: Array, sy: Array, yy: Array) -> "InverseFactors":
-        """Put a new pair in the oldest slot. That slot's entries of Sᵀy and Yᵀy are not used."""
+    def extended(self, slot: Array, entry: Entry) -> "InverseFactors":
         new = jnp.arange(self.D.size, dtype=slot.dtype) == slot
-        Yy = jnp.where(new, yy, Yy)
+        Sy, Yy = entry.products
+        Yy = jnp.where(new, entry.yy, Yy)
         YY = jnp.where(new[:, None], Yy[None, :], jnp.where(new[None, :], Yy[:, None], self.YY))
-        return InverseFactors(extend_inverse(self.R_inv, new, Sy, sy), jnp.where(new, sy, self.D), YY, sy / yy)
+        R_inv = extend_inverse(self.R_inv, new, matvec(self.R_inv, jnp.where(new, 0, Sy)), entry.R)
+        return InverseFactors(R_inv, jnp.where(new, entry.D, self.D), YY, entry.gamma)
 
-    def weights(self, Sv: Array, Yv: Array) -> tuple[Array, Array]:
-        """The a and b of Hv = γv + Sa + Yb, (3.13)."""
+    def weights(self, products: Array) -> Array:
+        """The a above the b of Hv = γv + Sa + Yb, (3.13), from Sᵀv above Yᵀv."""
+        Sv, Yv = products.reshape(2, -1)
         u = matvec(self.R_inv, Sv)
         a = matvec(self.R_inv.T, self.D * u + self.gamma * (matvec(self.YY, u) - Yv))
-        return a, -self.gamma * u
+        return jnp.concatenate([a, -self.gamma * u])
 
 
-def extend_inverse(R_inv: Array, new: Array, Sy: Array, sy: Array) -> Array:
-    """R⁻¹ once the oldest pair, marked by `new`, has given its slot to the newest.
+def extend_inverse(R_inv: Array, new: Array, solved: Array, pivot: Array) -> Array:
+    """R⁻¹ once the oldest pair, marked by `new`, has given its slot to the newest. `solved` is R⁻¹Sᵀy.
 
     The inverse of a trailing block of a triangular matrix is that block of the inverse, and the
-    inverse of [R, Sᵀy; 0, sᵀy] has the last column (−R⁻¹Sᵀy, 1)/sᵀy.
+    inverse of [R, Sᵀy; 0, pivot] has the last column (−R⁻¹Sᵀy, 1)/pivot.
     """
-    column = jnp.where(new, 1, -matvec(R_inv, jnp.where(new, 0, Sy))) / sy
+    column = jnp.where(new, 1, -solved) / pivot
     return jnp.where(new[None, :], column[:, None], jnp.where(new[:, None], 0, R_inv))
 
 
-class InverseBFGS(Matrix):
-    """H = γI + [S, γY] · [R⁻ᵀ(D + γYᵀY)R⁻¹, −R⁻ᵀ; −R⁻¹, 0] · [S, γY]ᵀ, (3.1)."""
+class InverseBFGS(SecantMatrix):
+    """The limited-memory BFGS model H of an inverse Hessian, (2.6) of Byrd, Nocedal and Schnabel.
 
-    _ring: Ring
+        H = H₀ + [S, H₀Y] · [R⁻ᵀ(D + YᵀH₀Y)R⁻¹, −R⁻ᵀ; −R⁻¹, 0] · [S, H₀Y]ᵀ
+
+    It is symmetric and positive definite. A pair is refused unless sᵀy > 0. An update costs 2mn
+    multiplications and O(m²).
+
+    Example:
+        >>> H = jaxqn.curvature.InverseBFGS.empty(jnp.zeros(2), memory=5)
+        >>> H, taken = H.update(jnp.array([1.0, 0.0]), jnp.array([2.0, 0.0]))
+        >>> print(H @ jnp.array([2.0, 0.0]))
+        [1. 0.]
+    """
+
     _factors: InverseFactors
 
-    @staticmethod
-    def _empty(space: Space, like: Vector, memory: int) -> "InverseBFGS":
-        return InverseBFGS(space, Ring.empty(memory, like), InverseFactors.empty(memory, jnp.ones((), like.dtype)))
+    _is_inverse: ClassVar[bool] = True
+    _can_rescale: ClassVar[bool] = True
 
-    def _apply(self, v: Vector) -> Vector:
-        return self._factors.gamma * v + self._ring.combine(*self._factors.weights(*self._ring.products(v)))
+    def inverse(self) -> BFGS:
+        """B = H⁻¹ with the same pairs, in O(m²n)."""
+        ring, factors = self._ring, self._factors
+        gram = Gram.of(ring.by_age(ring.rows.gram())).only(ring.by_age(jnp.diag(factors.R_inv) > 0))
+        sides = reciprocal(self._right), reciprocal(self._left)
+        sigma = 1 / factors.gamma
+        direct = BFGS(self._space, *sides, self._rescales, ring, gram, sigma, gram.whole)
+        return direct._with(gram, sigma, BFGS._formula(gram, sigma)[0])
+
+    def logdet(self) -> Array:
+        """log det H, in O(m²n)."""
+        return -log_determinant(self.inverse())
+
+    def sqrt(self) -> Compact:
+        """A square, unsymmetric Ψ with ΨΨᵀ = H: for standard normal v, `Ψ @ v` has covariance H."""
+        middle = self._ring.by_slot(inverse_root(self.inverse()))
+        return LowRank(self._space, self._left, None, jnp.sqrt(self._seed()), self._rows(), middle)
+
+    @classmethod
+    def _empty(cls, space: Space, like: Vector, memory: int, seed: Array) -> Self:
+        R_inv, YY = (jnp.zeros((memory, memory), like.dtype) for _ in range(2))
+        factors = InverseFactors(R_inv, jnp.zeros(memory, like.dtype), YY, seed)
+        return cls(space, None, None, True, Ring.empty(memory, like), factors)
+
+    def _cleared(self, seed: Array) -> Self:
+        return self._replace(_factors=self._factors._replace(R_inv=jnp.zeros_like(self._factors.R_inv), gamma=seed))
+
+    def _with_pair(self, s: Vector, y: Vector, usable: Array) -> tuple[Self, Array]:
+        unit = 1 / y.max_norm()  # changes no update, and keeps yᵀy in range
+        s, y = unit * s, unit * y
+        sy, yy = s.dot(y), y.dot(y)
+        entry = Entry(self._ring.products(y), sy, sy, yy, sy / yy if self._rescales else self._seed())
+        taken = usable & has_curvature(sy, yy)
+        return self._with_entry(self._ring.push(s, y, taken), entry, taken), taken
+
+    def _with_entry(self, pushed: Ring, entry: Entry, taken: Array) -> Self:
+        factors = select(taken, self._factors.extended(self._ring.slot, entry), self._factors)
+        return self._replace(_ring=pushed, _factors=factors)
 
     def _descent(self, g: Vector, products: Array) -> Vector:
         """−Hg, given Sᵀg and Yᵀg. The sign goes on the scalars, which saves a pass."""
-        return -self._factors.gamma * g + self._ring.combine(*self._factors.weights(*-products))
+        return -self._seed() * g + self._ring.combine(self._weights(-products))
 
-    def _diagonal(self) -> Vector:
-        unit = jnp.eye(2 * self._ring.memory, dtype=self._space.dtype)
-        middle = jax.vmap(lambda e: jnp.concatenate(self._factors.weights(*e.reshape(2, -1))))(unit)
-        return self._ring.rows.diagonal(middle) + self._factors.gamma
+    def _seed(self) -> Array:
+        return self._factors.gamma
+
+    def _weights(self, products: Array) -> Array:
+        return self._factors.weights(products)

@@ -1,0 +1,244 @@
+"""Reduced-Hessian BFGS: Gill and Leonard (2003), Algorithms 2.1 and 3.1.
+
+Here, as in that paper, B is a basis of past directions: B = ZT, with Z orthonormal and T upper
+triangular. The Hessian's model is ZRᵀRZᵀ + σ(I − ZZᵀ), (2.7).
+
+The small matrices have one slot more than the basis, and hold the identity beyond the first r.
+The paper stores a new gradient in the basis and swaps it for the next direction. Here both happen
+in one turn, so the gradient is never stored.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from jaxqn._algebra.lanes import select
+from jaxqn._algebra.record import Record, static
+from jaxqn._algebra.rotations import bfgs_factor, rotate, rotation
+from jaxqn._algebra.rows import Rows
+from jaxqn._algebra.small import dot, is_positive, matmul
+from jaxqn._algebra.space import Space
+from jaxqn._algebra.vector import Vector, where
+from jaxqn._methods.base import Method
+from jaxqn._searches.wolfe import Wolfe
+from jaxqn._steps.line import Line, Secant
+from jaxqn._steps.protocol import Restart
+from jaxqn.curvature._compact import LowRank
+from jaxqn.curvature._inverse_bfgs import has_curvature
+
+# Section 4.2: a gradient joins the basis if this share of it is new. Its square is the least that
+# ‖g‖² − ‖u‖² can resolve in float64.
+ACCEPTANCE = 1e-4
+
+
+class Reduced(Record):
+    """What is of the basis's size."""
+
+    r: Array
+    sigma: Array
+    R: Array
+    T: Array
+    v: Array  # Zᵀg
+    q: Array  # Zᵀp for the direction p
+    fresh: Array  # no update since the restart
+
+
+class Model(Record):
+    space: Space = static()
+    basis: Rows  # Z; or in the implicit form B, as a ring
+    oldest: Array  # the ring's first slot
+    reduced: Reduced
+
+
+@dataclasses.dataclass(frozen=True)
+class Iteration:
+    """The steps of Algorithm 3.1. If the basis has room for n vectors, they are those of Algorithm 2.1."""
+
+    capacity: int
+    drops: bool
+    explicit: bool
+    reinitialize: bool
+    reorthogonalize: bool
+    acceptance: float = ACCEPTANCE
+
+    def _empty(self, space: Space, like: Vector) -> Model:
+        zero = jnp.zeros((), jnp.int32)
+        reduced = self._one_vector(jnp.ones((), like.dtype), *(jnp.zeros((), like.dtype),) * 2)._replace(r=zero + 0)
+        return Model(space, Rows.zeros(self.capacity, like), zero, reduced)
+
+    def _reset(self, model: Model, restart: Restart) -> Model:
+        length = restart.step.max_norm()
+        length = length * (restart.step / length).norm()
+        z, first = restart.step / length, jnp.zeros_like(model.oldest)
+        reduced = self._one_vector(1 / restart.scale, z.dot(restart.point.g), length)
+        return Model(model.space, model.basis.write(first, z, restart.live & is_positive(length)), first, reduced)
+
+    def _one_vector(self, sigma: Array, v: Array, q: Array) -> Reduced:
+        T = jnp.eye(self.capacity + 1, dtype=sigma.dtype)
+        R = T.at[0, 0].set(jnp.sqrt(sigma))
+        return Reduced(jnp.ones((), jnp.int32), sigma, R, T, v * T[0], q * T[0], jnp.array(True))
+
+    def _turn(self, model: Model, secant: Secant) -> tuple[Model, Vector]:
+        old, g_norm = model.reduced, secant.new.g_norm
+        g = secant.new.g / g_norm  # so that its square stays in range
+        u, w, rho = self._orthogonalise(model, g)
+        accepted = secant.usable & is_positive(rho) & (rho >= self.acceptance * g.norm()) & (old.r < g.size)
+
+        # Expand, (2.5) and (2.6); then update, and reinitialise.
+        new = accepted & (jnp.arange(self.capacity + 1, dtype=old.r.dtype) == old.r)
+        u = jnp.where(new, rho, u)
+        T = jnp.where(new[None, :], u[:, None], old.T)
+        u = g_norm * u
+        reduced = self._updated(old, new, secant.unit * secant.t * old.q, secant.unit * (u - old.v))
+        reduced = select(secant.usable, reduced._replace(r=old.r + accepted, T=T, v=u), old)
+
+        # w/ρ, or in the implicit form g, is the basis vector that has no row yet.
+        extra = where(accepted, w / rho if self.explicit else g, 0)
+        model = model._replace(reduced=reduced)
+        if self.drops:
+            model, extra = self._dropped(model, extra, secant.usable & (reduced.r > self.capacity))
+        return self._with_direction(model, extra, accepted)
+
+    def _orthogonalise(self, model: Model, g: Vector) -> tuple[Array, Vector, Array]:
+        """u = Zᵀg; the rest w of g, in the explicit form; and its length ρ."""
+        u = self._products(model, g)
+        if not self.explicit:
+            u = solve_triangular(model.reduced.T, u, trans="T")
+            return u, g, jnp.sqrt(jnp.maximum(g.dot(g) - dot(u, u), 0))
+        w = g - self._combine(model, u)
+        if self.reorthogonalize:  # (4.1)
+            correction = self._products(model, w)
+            u, w = u + correction, w - self._combine(model, correction)
+        return u, w, w.norm()
+
+    def _updated(self, old: Reduced, new: Array, s: Array, y: Array) -> Reduced:
+        sy, yy = dot(s, y), dot(y, y)
+        curved = has_curvature(sy, yy)
+        corner = new[:, None] & new[None, :]
+        sigma, R = old.sigma, old.R
+        if not self.reinitialize:  # section 5.2: σ is set once
+            size = jnp.max(jnp.abs(s))
+            sigma = jnp.where(old.fresh & curved, sy / size / dot(s / size, s), sigma)
+            R = R.at[0, 0].set(jnp.where(old.fresh, jnp.sqrt(sigma), R[0, 0]))
+        R = jnp.where(corner, jnp.sqrt(sigma), R)
+        updated = bfgs_factor(R, s, y)
+        taken = curved & is_positive(jnp.diag(updated)).all()
+        R = jnp.where(taken, updated, R)
+        if self.reinitialize:
+            sigma = jnp.where(taken, yy / sy, sigma)
+            R = jnp.where(corner, jnp.sqrt(sigma), R)
+        return old._replace(sigma=sigma, R=R, fresh=old.fresh & ~taken)
+
+    def _dropped(self, model: Model, extra: Vector, full: Array) -> tuple[Model, Vector]:
+        """Section 3.2: remove the oldest direction, by rotations that make T triangular without it."""
+        m, reduced = self.capacity, model.reduced
+
+        def rotated(A: Array, i: Array, c: Array, s: Array) -> Array:
+            top, bottom = rotate(c, s, A[i], A[i + 1])
+            return A.at[i].set(top).at[i + 1].set(bottom)
+
+        def sweep(carry: tuple[Array, Array, Array], i: Array) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
+            T, R, v = carry
+            c, s = rotation(T[i, i + 1], T[i + 1, i + 1])
+            R = rotated(R.T, i, c, s).T
+            return (rotated(T, i, c, s), rotated(R, i, *rotation(R[i, i], R[i + 1, i])), rotated(v, i, c, s)), (c, s)
+
+        (T, R, v), (c, s) = lax.scan(sweep, (reduced.T, reduced.R, reduced.v), jnp.arange(m))
+        T, R = (jnp.eye(m + 1, dtype=v.dtype).at[:m, :m].set(jnp.triu(A)) for A in (T[:m, 1:], R[:m, :m]))
+        reduced = select(full, reduced._replace(r=reduced.r - 1, T=T, R=R, v=v.at[m].set(0)), reduced)
+        if not self.explicit:
+            return model._replace(reduced=reduced, oldest=(model.oldest + full) % m), extra
+
+        def turn_rows(i: Array, carry: tuple[Rows, Vector]) -> tuple[Rows, Vector]:
+            top, bottom = rotate(c[i], s[i], carry[1], carry[0][i + 1])
+            return carry[0].write(i, top, full), bottom
+
+        basis, last = lax.fori_loop(0, m - 1, turn_rows, (model.basis, model.basis[0]))
+        return model._replace(reduced=reduced, basis=basis), where(full, rotate(c[-1], s[-1], last, extra)[0], extra)
+
+    def _with_direction(self, model: Model, extra: Vector, accepted: Array) -> tuple[Model, Vector]:
+        """Solve (2.4), and give the last row of the basis to `extra`, or in the implicit form to the direction."""
+        reduced = model.reduced
+        q = -cho_solve((reduced.R, False), reduced.v)
+        weights = q if self.explicit else solve_triangular(reduced.T, q)
+        last = accepted & (jnp.arange(q.size, dtype=reduced.r.dtype) == reduced.r - 1)
+        p = self._combine(model, jnp.where(last, 0, weights)) + jnp.sum(weights, where=last) * extra
+        size = jnp.max(jnp.abs(q))
+        slot = (model.oldest + reduced.r - 1) % self.capacity
+        basis = model.basis.write(slot, extra if self.explicit else p / size, accepted & is_positive(size))
+        T = jnp.where(last[None, :], q[:, None] / size, reduced.T)
+        return model._replace(basis=basis, reduced=reduced._replace(q=q, T=T)), p
+
+    def _products(self, model: Model, v: Vector) -> Array:
+        """The products with the active rows, oldest first, and zeros after them."""
+        products = jnp.append(jnp.roll(model.basis.products(v), -model.oldest), 0)
+        return jnp.where(jnp.arange(products.size, dtype=jnp.int32) < model.reduced.r, products, 0)
+
+    def _combine(self, model: Model, weights: Array) -> Vector:
+        return model.basis.combine(jnp.roll(weights[:-1], model.oldest))
+
+    def _hess_inv(self, model: Model) -> LowRank:
+        m, reduced = self.capacity, model.reduced
+        identity = jnp.eye(m, dtype=reduced.R.dtype)
+        active = jnp.arange(m, dtype=reduced.r.dtype) < reduced.r
+        K = cho_solve((reduced.R[:m, :m], False), identity) - identity / reduced.sigma
+        K = jnp.where(active[:, None] & active[None, :], K, 0)
+        if not self.explicit:
+            T_inv = solve_triangular(reduced.T[:m, :m], identity)
+            K = jnp.roll(matmul(T_inv, K, T_inv.T), model.oldest, axis=(0, 1))
+        return LowRank(model.space, None, None, 1 / reduced.sigma, model.basis, K)
+
+
+@dataclasses.dataclass(frozen=True)
+class LRHR(Method):
+    """Limited-memory reduced-Hessian BFGS, which stores m vectors where L-BFGS stores 2m.
+
+    This is Algorithm 3.1 of Gill and Leonard (2003), with a strong Wolfe search. The implicit form
+    costs 2mn multiplications an iteration; the explicit one 7mn, and 2mn more to reorthogonalise.
+    The first step and the restarts are the same as for every other method here, not the paper's.
+
+    Args:
+        memory: The number m ≥ 2 of directions that are kept.
+        basis: "implicit" stores the directions, "explicit" an orthonormal basis of them. The
+            implicit one loses orthogonality, so None takes it only in float64 with m < 15.
+        reinitialize: Whether the curvature off the basis follows the newest pair.
+        reorthogonalize: Whether each gradient is orthogonalised twice. None does so for an
+            explicit basis; an implicit one cannot.
+    """
+
+    memory: int = 5
+    basis: str | None = None
+    reinitialize: bool = True
+    reorthogonalize: bool | None = None
+
+    def __post_init__(self) -> None:
+        self._require_count("memory", least=2)
+        self._require_choice("basis", None, "implicit", "explicit")
+        if self.reorthogonalize and self.basis == "implicit":
+            raise ValueError("`reorthogonalize` needs basis='explicit'.")
+
+    def _stepper(self, space: Space) -> Line:
+        needs_explicit = self.memory >= 15 or space.dtype == jnp.float32 or self.reorthogonalize
+        explicit = bool(needs_explicit) if self.basis is None else self.basis == "explicit"
+        twice = explicit and self.reorthogonalize is not False
+        return Line(Iteration(self.memory, True, explicit, bool(self.reinitialize), twice), Wolfe(strong=True))
+
+
+@dataclasses.dataclass(frozen=True)
+class RHR(Method):
+    """Reduced-Hessian BFGS with a basis that grows up to n: Algorithm 2.1 of Gill and Leonard (2003).
+
+    It is a dense method: shapes are fixed, so an iteration costs O(n²) from the start.
+
+    Args:
+        reinitialize: Whether the curvature off the basis follows the newest pair. Without that
+            the iterates are those of BFGS.
+    """
+
+    reinitialize: bool = True
+
+    def _stepper(self, space: Space) -> Line:
+        self._require_dense(space)
+        return Line(Iteration(space.size, False, True, bool(self.reinitialize), True), Wolfe(strong=True))

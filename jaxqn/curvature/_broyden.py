@@ -1,0 +1,58 @@
+"""Broyden's model of a Jacobian in compact form: Byrd, Nocedal and Schnabel, section 6."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._algebra.small import epsilon, padded
+from jaxqn.curvature._gram import Gram, GramMatrix
+
+
+def guarded_inverse(matrix: Array, sizes: Array, valid: Array) -> tuple[Array, Array]:
+    """The inverse of a small matrix with entries of the order of sizesᵢ·sizesⱼ, and whether it has digits left."""
+    sizes = jnp.where(valid & (sizes > 0), sizes, 1)
+    outer = jnp.outer(sizes, sizes)
+    inverse = jnp.linalg.inv(padded(matrix / outer, valid))
+    return inverse / outer, jnp.max(jnp.abs(inverse)) < epsilon(matrix) ** -0.75
+
+
+def direct_middle(N: Array, gram: Gram, seed: Array) -> tuple[Array, Array]:
+    """K of A₀ + (Y − A₀S)N⁻¹Sᵀ."""
+    inverse, sound = guarded_inverse(N, jnp.sqrt(jnp.diag(gram.SS)), gram.valid)
+    return jnp.pad(jnp.vstack([-seed * inverse, inverse]), ((0, 0), (0, len(N)))), sound
+
+
+def inverse_middle(M: Array, gram: Gram, seed: Array) -> tuple[Array, Array]:
+    """K of G₀ + (S − G₀Y)(M + SᵀG₀Y)⁻¹SᵀG₀."""
+    sizes = jnp.sqrt(jnp.abs(seed) * jnp.sqrt(jnp.diag(gram.SS)) * jnp.sqrt(jnp.diag(gram.YY)))
+    inverse, sound = guarded_inverse(M + seed * gram.SY, sizes, gram.valid)
+    return jnp.pad(jnp.vstack([seed * inverse, -seed * (seed * inverse)]), ((0, 0), (0, len(M)))), sound
+
+
+class Broyden(GramMatrix):
+    """Broyden's model A of a Jacobian, where y is the change of F: (6.4) of Byrd, Nocedal and Schnabel.
+
+        A = A₀ + (Y − A₀S)N⁻¹Sᵀ,  N the upper triangle of SᵀS
+    """
+
+    _is_inverse: ClassVar[bool] = False
+    _is_symmetric: ClassVar[bool] = False
+
+    @classmethod
+    def _formula(cls, gram: Gram, seed: Array) -> tuple[Array, Array]:
+        return direct_middle(jnp.triu(gram.SS), gram, seed)
+
+
+class InverseBroyden(GramMatrix):
+    """The inverse G of `Broyden`, (6.15). A pair that would make A nearly singular is refused.
+
+        G = G₀ − (G₀Y − S)(M + SᵀG₀Y)⁻¹SᵀG₀,  −M the strictly lower triangle of SᵀS
+    """
+
+    _is_inverse: ClassVar[bool] = True
+    _is_symmetric: ClassVar[bool] = False
+
+    @classmethod
+    def _formula(cls, gram: Gram, seed: Array) -> tuple[Array, Array]:
+        return inverse_middle(-jnp.tril(gram.SS, -1), gram, seed)

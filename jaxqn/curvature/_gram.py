@@ -1,0 +1,113 @@
+"""Compact matrices whose middle matrix is a formula in the inner products of their pairs."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._algebra.lanes import select
+from jaxqn._algebra.small import is_positive
+from jaxqn._algebra.space import Space
+from jaxqn._algebra.vector import Vector
+from jaxqn.curvature._ring import Ring
+from jaxqn.curvature._secant_matrix import SecantMatrix
+
+
+class Gram(NamedTuple):
+    """SᵀS, SᵀY and YᵀY, oldest pair first. An empty slot has a zero row and column in each."""
+
+    SS: Array
+    SY: Array
+    YY: Array
+
+    @staticmethod
+    def of(matrix: Array) -> "Gram":
+        m = len(matrix) // 2
+        return Gram(matrix[:m, :m], matrix[:m, m:], matrix[m:, m:])
+
+    @property
+    def whole(self) -> Array:
+        return jnp.block([[self.SS, self.SY], [self.SY.T, self.YY]])
+
+    @property
+    def valid(self) -> Array:
+        return jnp.diag(self.SS) > 0
+
+    def only(self, kept: Array) -> "Gram":
+        return Gram(*(jnp.where(kept[:, None] & kept[None, :], block, 0) for block in self))
+
+    def appended(self, ring: Ring, s: Vector, y: Vector) -> "Gram":
+        """The products once (s, y) has replaced the oldest pair, which is still in the ring."""
+
+        def with_kept(v: Vector, newest: list[Array]) -> Array:
+            older = ring.by_age(ring.rows.products(v)).reshape(2, -1)[:, 1:]
+            return jnp.concatenate([jnp.where(self.valid[None, 1:], older, 0), jnp.stack(newest)[:, None]], axis=1)
+
+        sy = s.dot(y)
+        (Ss, Ys), (Sy, Yy) = with_kept(s, [s.dot(s), sy]), with_kept(y, [sy, y.dot(y)])
+
+        def bordered(block: Array, column: Array, row: Array) -> Array:
+            return jnp.concatenate([jnp.concatenate([block[1:, 1:], column[:-1, None]], axis=1), row[None]])
+
+        return Gram(bordered(self.SS, Ss, Ss), bordered(self.SY, Sy, Ys), bordered(self.YY, Yy, Yy))
+
+
+def balanced(s: Vector, y: Vector) -> tuple[Vector, Vector]:
+    """The pair times a scalar, which changes no update, such that sᵀs and yᵀy both stay in range."""
+    s_norm, y_norm = s.max_norm(), y.max_norm()
+    unit = 1 / (jnp.sqrt(s_norm) * jnp.sqrt(jnp.where(y_norm > 0, y_norm, s_norm)))
+    return unit * s, unit * y
+
+
+class GramMatrix(SecantMatrix):
+    """An update costs 4mn multiplications and O(m³). A subclass gives `_formula`."""
+
+    _gram: Gram
+    _scale: Array
+    _K: Array  # the middle matrix, by slot
+
+    @classmethod
+    def _empty(cls, space: Space, like: Vector, memory: int, seed: Array) -> Self:
+        gram = Gram(*(jnp.zeros((memory, memory), like.dtype) for _ in range(3)))
+        return cls(space, None, None, False, Ring.empty(memory, like), gram, seed, jnp.zeros_like(gram.whole))
+
+    @classmethod
+    def _formula(cls, gram: Gram, seed: Array) -> tuple[Array, Array]:
+        """K for W = [S, Y] by age, and whether the newest pair is acceptable."""
+        raise NotImplementedError
+
+    @classmethod
+    def _retained(cls, gram: Gram) -> Gram:
+        """The pairs that are worth keeping."""
+        return gram
+
+    def _rescaled(self, gram: Gram) -> Array:
+        return self._scale
+
+    def _with_pair(self, s: Vector, y: Vector, usable: Array) -> tuple[Self, Array]:
+        s, y = balanced(s, y)
+        gram = self._retained(self._gram.appended(self._ring, s, y))
+        seed = self._rescaled(gram) if self._rescales else self._scale
+        K, acceptable = self._formula(gram, seed)
+        taken = usable & acceptable & is_storable(gram) & jnp.isfinite(K).all()
+        ring = self._ring.push(s, y, taken)
+        return select(taken, self._replace(_ring=ring)._with(gram, seed, K), self), taken
+
+    def _with(self, gram: Gram, seed: Array, K: Array) -> Self:
+        valid = jnp.tile(gram.valid, 2)
+        K = jnp.where(valid[:, None] & valid[None, :], K, 0)
+        return self._replace(_gram=gram, _scale=seed, _K=self._ring.by_slot(K))
+
+    def _cleared(self, seed: Array) -> Self:
+        return self._replace(_gram=Gram(*map(jnp.zeros_like, self._gram)), _scale=seed, _K=jnp.zeros_like(self._K))
+
+    def _seed(self) -> Array:
+        return self._scale
+
+    def _middle(self) -> Array:
+        return self._K
+
+
+def is_storable(gram: Gram) -> Array:
+    """Whether the newest pair is finite, and its step not zero."""
+    return is_positive(gram.SS[-1, -1]) & jnp.isfinite(gram.whole).all()
