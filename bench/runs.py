@@ -69,7 +69,9 @@ def run_jaxqn(problem, gtol, method):
     while int(status) == jaxqn.Status.RUNNING:
         leaves, x, status = exchange(leaves, *problem.value_and_grad(x))
     found = jaxqn.result(structure.unflatten(leaves))
-    return Run(np.asarray(found.x), int(found.nfev), int(found.nit), bool(found.success), jaxqn.Status(int(status)).name)
+    return Run(
+        np.asarray(found.x), int(found.nfev), int(found.nit), bool(found.success), jaxqn.Status(int(status)).name
+    )
 
 
 def run(suite, name, solver, gtol):

@@ -43,9 +43,7 @@ class Lanes:
 
     def repeat(self, going: Callable[[T], Array], update: Callable[[T, Array], T], state: T) -> T:
         """Apply `update(state, live)` for as long as `going(state)`; `live` is false in a frozen lane."""
-        return lax.while_loop(
-            lambda s: _any_lane(going(s)), lambda s: select(going(s), update(s, going(s)), s), state
-        )
+        return lax.while_loop(lambda s: _any_lane(going(s)), lambda s: select(going(s), update(s, going(s)), s), state)
 
 
 class Solo(Lanes):

@@ -106,12 +106,14 @@ def glance(watch: Watch, point: Point, now: Pass, limits: Limits) -> tuple[Watch
     f, g_norm = point.f, point.g_norm
     gained = (f < watch.f_best - 2 * now.eps * jnp.abs(f)) | (g_norm < watch.g_best)
     promise = 0.5 * now.verdict.slope * (now.verdict.slope / now.verdict.curvature)
-    first_secant = (watch.promised == jnp.inf) & is_positive(now.verdict.curvature)
+    # The probe's first secant may span a plateau. Shorter ones count too, while a kink would still show in them.
+    telling = (watch.promised == jnp.inf) | ((watch.strikes == 2) & (-now.verdict.slope > 100 * watch.negligible))
+    telling &= is_positive(now.verdict.curvature)
     watch = watch._replace(
         f_best=jnp.where(gained, jnp.minimum(f, watch.f_best), watch.f_best),
         g_best=jnp.minimum(g_norm, watch.g_best),
         idle=jnp.where(gained, 0, watch.idle + now.moved.astype(jnp.int32)),
-        promised=jnp.where(first_secant, promise, watch.promised),
+        promised=jnp.where(telling, jnp.minimum(promise, watch.promised), watch.promised),
     )
     doubt = (watch.idle >= LEAST_PATIENCE) | (now.nit % REVIEW_PERIOD == 0)
     if limits.gtol is None:
@@ -166,7 +168,9 @@ def conclude(watch: Watch, point: Point, now: Pass, limits: Limits, status: Arra
     return first_of(status, *cases)
 
 
-def _has_converged(watch: Watch, point: Point, gx_max: Array, x_norm: Array, move: Array, now: Pass, limits: Limits) -> Array:
+def _has_converged(
+    watch: Watch, point: Point, gx_max: Array, x_norm: Array, move: Array, now: Pass, limits: Limits
+) -> Array:
     """The default rule. With a `gtol` only a zero gradient passes here."""
     if limits.gtol is not None:
         return point.g_norm == 0

@@ -59,10 +59,10 @@ def conjugate(
         p, q = s_i.dot(y), y_i.dot(s)
         E = ((p - q) / b) * ((p - q) / b_i)  # zero on a quadratic
         B_next, C_next = B - p * (q / b_i), C - q * (q / b_i)  # (2.17), (2.20)
-        accept = allowed[age] & (B_next >= DELTA_1 * b) & (C_next >= DELTA_6 * b) & (E <= delta_2)
+        accept = allowed[age] & (B_next >= DELTA_1 * b) & (C_next >= DELTA_6 * b) & (delta_2 >= E)
         accept &= (p / b) * (p / b_i) + (q / b) * (q / b_i) >= DELTA_4
         if age > 0:
-            accept &= E <= DELTA_3 + 0.5 * (1 - B / b) ** 4
+            accept &= DELTA_3 + 0.5 * (1 - B / b) ** 4 >= E
         if A is not None:
             A_next = A - p * (p / b_i)  # (2.19)
             accept &= A_next >= DELTA_5 * b
@@ -75,8 +75,12 @@ def conjugate(
         etas.append(eta)
         accepted.append(accept)
     direct = s_new.dot(y_new)
-    return Corrected(s_new, y_new, jnp.where(direct < B / 2, B, direct), jnp.array(etas, b.dtype), jnp.array(accepted, bool))
+    return Corrected(
+        s_new, y_new, jnp.where(direct < B / 2, B, direct), jnp.array(etas, b.dtype), jnp.array(accepted, bool)
+    )
 
 
 def is_tame(corrected: Corrected, s: Vector, y: Vector) -> Array:
-    return (corrected.s.max_norm() <= MOST_GROWTH * s.max_norm()) & (corrected.y.max_norm() <= MOST_GROWTH * y.max_norm())
+    return (corrected.s.max_norm() <= MOST_GROWTH * s.max_norm()) & (
+        corrected.y.max_norm() <= MOST_GROWTH * y.max_norm()
+    )

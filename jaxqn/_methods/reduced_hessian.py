@@ -139,7 +139,9 @@ class Iteration:
             top, bottom = rotate(c, s, A[i], A[i + 1])
             return A.at[i].set(top).at[i + 1].set(bottom)
 
-        def sweep(carry: tuple[Array, Array, Array], i: Array) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
+        def sweep(
+            carry: tuple[Array, Array, Array], i: Array
+        ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
             T, R, v = carry
             c, s = rotation(T[i, i + 1], T[i + 1, i + 1])
             R = rotated(R.T, i, c, s).T

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxqn._algebra.lanes import select
 from jaxqn._algebra.record import Record
-from jaxqn._algebra.small import is_positive, matvec
+from jaxqn._algebra.small import matvec
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
 from jaxqn._methods.base import Method
@@ -56,7 +56,9 @@ class ScaledBNS(Method):
         return Line(self, Wolfe(strong=True, growth=20))
 
     def _empty(self, space: Space, like: Vector) -> Model:
-        return Model(DiagonalBFGS._empty(space, like, self.memory), jnp.zeros(self.memory, like.dtype), Flags.none(CORRECTIONS))
+        return Model(
+            DiagonalBFGS._empty(space, like, self.memory), jnp.zeros(self.memory, like.dtype), Flags.none(CORRECTIONS)
+        )
 
     def _turn(self, model: Model, secant: Secant) -> tuple[Model, Vector]:
         H, flags, g = model.H, model.flags, secant.new.g
@@ -84,7 +86,9 @@ class ScaledBNS(Method):
         return Model(H, Sg, flags), -H._from_products(g, Sg)
 
     def _reset(self, model: Model, restart: Restart) -> Model:
-        H = model.H._replace(_R_inv=jnp.zeros_like(model.H._R_inv), _initial=model.H._initial.zeros_like() + restart.scale)
+        H = model.H._replace(
+            _R_inv=jnp.zeros_like(model.H._R_inv), _initial=model.H._initial.zeros_like() + restart.scale
+        )
         return Model(H, model.Sg, Flags.none(CORRECTIONS))
 
     def _hess_inv(self, model: Model) -> DiagonalBFGS:

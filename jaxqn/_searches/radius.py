@@ -30,7 +30,9 @@ class Region(NamedTuple):
 
         shrink = jnp.where(finite & (self.rejections < HASTY_REJECTIONS), 0.5, 0.1).astype(ratio.dtype)
         grow = (ratio > 0.75) & (self.length > 0.8 * self.radius)
-        radius = jnp.where(accepted & (ratio >= 0.1), jnp.where(grow, 2 * self.radius, self.radius), shrink * self.length)
+        radius = jnp.where(
+            accepted & (ratio >= 0.1), jnp.where(grow, 2 * self.radius, self.radius), shrink * self.length
+        )
         rejections = jnp.where(accepted, 0, self.rejections + 1)
         measured = jnp.where(accepted, NOISE_DECAY * measured, measured)
         region = self._replace(radius=radius, rejections=rejections, noise=measured)

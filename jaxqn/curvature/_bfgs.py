@@ -119,7 +119,11 @@ class UnrolledBFGS(GramMatrix):
 
         def next_a(j: Array, a: Array) -> Array:
             older = jnp.arange(m) < j
-            Bs = seed * unit[j] + matvec(b.T, jnp.where(older, matvec(b, inner[j]), 0)) - matvec(a.T, matvec(a, inner[j]))
+            Bs = (
+                seed * unit[j]
+                + matvec(b.T, jnp.where(older, matvec(b, inner[j]), 0))
+                - matvec(a.T, matvec(a, inner[j]))
+            )
             return a.at[j].set(Bs / jnp.sqrt(jnp.where(gram.valid[j], dot(Bs, inner[j]), jnp.inf)))
 
         return jnp.vstack([lax.fori_loop(0, m, next_a, jnp.zeros_like(b)), b]), is_positive(gram.SY[-1, -1])

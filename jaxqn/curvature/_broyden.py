@@ -33,7 +33,7 @@ def inverse_middle(M: Array, gram: Gram, seed: Array) -> tuple[Array, Array]:
 class Broyden(GramMatrix):
     """Broyden's model A of a Jacobian, where y is the change of F: (6.4) of Byrd, Nocedal and Schnabel.
 
-        A = A₀ + (Y − A₀S)N⁻¹Sᵀ,  N the upper triangle of SᵀS
+    A = A₀ + (Y − A₀S)N⁻¹Sᵀ,  N the upper triangle of SᵀS
     """
 
     _is_inverse: ClassVar[bool] = False
@@ -47,7 +47,7 @@ class Broyden(GramMatrix):
 class InverseBroyden(GramMatrix):
     """The inverse G of `Broyden`, (6.15). A pair that would make A nearly singular is refused.
 
-        G = G₀ − (G₀Y − S)(M + SᵀG₀Y)⁻¹SᵀG₀,  −M the strictly lower triangle of SᵀS
+    G = G₀ − (G₀Y − S)(M + SᵀG₀Y)⁻¹SᵀG₀,  −M the strictly lower triangle of SᵀS
     """
 
     _is_inverse: ClassVar[bool] = True

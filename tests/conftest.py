@@ -1,0 +1,14 @@
+"""Tests run in 64-bit mode, on two virtual devices. A float32 test passes float32 arrays."""
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_programs():
+    """Each compiled program holds memory maps, and a process may have only so many."""
+    yield
+    jax.clear_caches()
