@@ -12,28 +12,36 @@ from jax import Array
 
 from jaxqn._algebra.lanes import Lanes, per_batching, select
 from jaxqn._algebra.vector import Vector
-from jaxqn._core import stopping
+from jaxqn._core import box
 from jaxqn._core.limits import Limits
+from jaxqn._core.problem import Evaluation
 from jaxqn._core.state import Setup, State
 from jaxqn._core.status import Status, first_of
-from jaxqn._steps.protocol import Context, Point, Restart
+from jaxqn._core.stopping import Pass
+from jaxqn._steps.protocol import Bounds, Context, Point, Restart
+from jaxqn.curvature._matrix import Matrix
 
-Evaluate = Callable[[Vector], Point]
+Evaluate = Callable[[Vector], Evaluation]
 
 
-def start(setup: Setup, x0: Vector, limits: Limits) -> State:
-    limits = jax.tree.map(jnp.asarray, limits)
-    unknown = [jnp.full((), jnp.inf, x0.dtype) for _ in range(2)]
+def start(setup: Setup, x0: Vector, limits: Limits, bounds: Bounds | None, guess: Matrix | None) -> State:
+    status = jnp.full((), Status.RUNNING.value, jnp.int32)
+    if bounds is not None:
+        valid = box.is_valid(bounds)
+        x0, status = select(valid, bounds.clip(x0), x0), first_of(status, (~valid, Status.INVALID_BOUNDS))
+    blank = setup.problem.blank(x0, bounds)
+    inner = setup.stepper.start(setup.problem.space, blank, capped=limits.max_step is not None)
     state = State(
-        status=jnp.full((), Status.RUNNING.value, jnp.int32),
+        status=status,
         nit=jnp.zeros((), jnp.int32),
         nfev=jnp.zeros((), jnp.int32),
         _setup=setup,
-        _limits=limits,
-        _point=Point(x0, unknown[0], x0.zeros_like(), unknown[1], None),
+        _limits=jax.tree.map(jnp.asarray, limits),
+        _bounds=bounds,
+        _point=blank,
         _trial=x0.map(jnp.copy),
-        _inner=setup.stepper.start(setup.space, x0, capped=limits.max_step is not None),
-        _watch=stopping.Watch.start(x0),
+        _inner=inner if guess is None else setup.stepper.adopt(inner, guess),
+        _watch=setup.watch.start(x0),
     )
     return _limited(state)
 
@@ -79,66 +87,72 @@ def ask(state: State) -> Vector:
     return select(is_running(state), state._trial, state._point.x)
 
 
-def tell(state: State, trial: Point) -> State:
+def tell(state: State, evaluation: Evaluation) -> State:
     """One pass. A finished state stays as it is."""
     flow, running = Lanes(), is_running(state)
-    return flow.branch(running, lambda state: _pass(flow, state, trial, running), None, state)
+    return flow.branch(running, lambda state: _pass(flow, state, evaluation, running), None, state)
 
 
-def _pass(flow: Lanes, state: State, trial: Point, live: Array) -> State:
+def _pass(flow: Lanes, state: State, evaluation: Evaluation, live: Array) -> State:
     """The caller discards the answer of a lane that is not `live`."""
-    space, stepper, limits = state._setup.space, state._setup.stepper, state._limits
-    eps = max(space.eps, float(jnp.finfo(trial.f.dtype).eps))
-    first = state.nfev == 0
-    context = Context(live, first, eps, state._watch.f_start, limits.max_step)
-    trial = trial._replace(f=trial.f.astype(space.dtype))
+    problem, stepper, limits, watch = state._setup.problem, state._setup.stepper, state._limits, state._watch
+    first, before = state.nfev == 0, state._point
+    eps = problem.precision(evaluation)
+    context = Context(live, first, eps, watch.f_start, watch.x_start, limits.max_step, limits.ctol, state._bounds)
+    trial = problem.point(state._trial, evaluation, state._bounds, limits)
 
-    inner, verdict = stepper.judge(state._inner, state._point, trial, context)
+    inner, verdict = stepper.judge(state._inner, before, trial, context)
 
     def move(go: Callable[..., tuple[Any, Array]], accepted: bool) -> Callable[[Any], Any]:
         def branch(carry: Any) -> Any:
-            mine = context._replace(live=live & (verdict.accepted == accepted))
-            inner, failed = go(carry[0], state._point, trial, mine)
-            return inner, jnp.int32(accepted), failed.astype(jnp.int32)
+            inner, trouble = go(carry[0], before, trial, context._replace(live=live & (verdict.accepted == accepted)))
+            return inner, jnp.int32(accepted), trouble.astype(jnp.int32)
 
         return branch
 
     # The branches only read the two points, and the select below waits for their answer. In any
     # other order XLA copies x and g.
     unset = jnp.zeros((), jnp.int32)
-    inner, accepted, failed = flow.branch(
+    inner, accepted, trouble = flow.branch(
         verdict.accepted, move(stepper.advance, True), move(stepper.retreat, False), (inner, unset, unset)
     )
-    point = select(accepted == 1, trial, state._point)
+    point = select(watch.keeps(accepted == 1, before, trial, context), trial, before)
 
     moved = (accepted == 1) & ~first
     nit = state.nit + moved.astype(jnp.int32)
-    now = stopping.Pass(first, moved, failed == 1, verdict, state.fun, nit, eps)
-    watch, due = stopping.glance(state._watch, point, now, limits)
+    now = Pass(context, before, trial, point.reduced, context.is_feasible(point), moved, trouble, verdict, nit)
+    watch, due = watch.glance(now, limits)
+    status = state.status
+    if due is not None:
+        watch, status, inner = _reviewed(flow, state._setup, now, point, limits, due & live, (watch, status, inner))
 
-    def review(carry: Any) -> Any:
-        watch, status, inner = carry
-        next_step = stepper.propose(inner, point) - point.x
-        watch, status, probe = stopping.review(watch, point, next_step, now, limits, status)
-
-        wanted = probe.wanted & due & live
-
-        def restart(inner: Any) -> Any:
-            return stepper.restart(inner, Restart(point, *probe.step(point), wanted), context)
-
-        return watch, status, flow.branch(wanted, restart, None, inner)
-
-    watch, status, inner = flow.branch(due & live, review, None, (watch, state.status, inner))
     state = state._replace(
-        status=stopping.conclude(watch, point, now, limits, status),
+        status=watch.conclude(now, limits, status),
         nit=nit,
         nfev=state.nfev + 1,
         _point=point,
-        _trial=space.rounded(stepper.propose(inner, point)),
+        _trial=problem.space.rounded(stepper.propose(inner, point, context)),
         _inner=inner,
         _watch=watch,
     )
     return _limited(state)
+
+
+def _reviewed(flow: Lanes, setup: Setup, now: Pass, point: Point, limits: Limits, due: Array, carry: Any) -> Any:
+    """If a review is due, apply the costly tests; at x0 and after a failure, restart the stepper."""
+    stepper, context = setup.stepper, now.context
+
+    def review(carry: Any) -> Any:
+        watch, status, inner = carry
+        watch, status, probe = watch.review(now, stepper.propose(inner, point, context) - point.x, limits, status)
+        wanted = due & (probe.failed if setup.is_warm else probe.failed | context.first)
+
+        def restart(inner: Any) -> Any:
+            return stepper.restart(inner, Restart(point, *probe.step(now.point), wanted), context)
+
+        return watch, status, flow.branch(wanted, restart, None, inner)
+
+    return flow.branch(due, review, None, carry)
 
 
 def _limited(state: State) -> State:

@@ -1,13 +1,15 @@
 """What a solve returns."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._algebra.record import Record
 from jaxqn._algebra.skeleton import PyTree
-from jaxqn._core import report
+from jaxqn._algebra.vector import Vector
+from jaxqn._core import box, report
 from jaxqn._core.state import State
 from jaxqn._core.status import Status
 from jaxqn.curvature._matrix import Matrix
@@ -16,30 +18,42 @@ from jaxqn.curvature._matrix import Matrix
 class Result(Record):
     """An immutable pytree, read by attribute. `x`, `fun`, `jac` and `aux` belong to one point.
 
+    Those four and `multipliers` carry derivatives.
+
     Attributes:
-        fun: The value at `x`.
+        fun: The value at `x`; for a root, F.
         aux: What `fun` returned beside its value, with `has_aux=True`.
         success: Whether `x` is a solution.
+        multipliers: With `equality`, the λ of g + Aλ = 0, shaped like its value. Else None.
+        violation: With constraints, the most that one is violated by. Else None.
         state: The solver's state, from which `jaxqn.resume` goes on.
     """
 
-    # Only the arrays of x and jac are leaves, so that `jit` can return a model that holds functions.
+    # Only the arrays of what is shaped like x are leaves, so that `jit` can return a model that holds functions.
     _x: list[Array]
-    _jac: list[Array]
-    fun: Array
+    _jac: list[Array] | None
+    _active: list[Array] | None
+    fun: Any
     aux: Any
     success: Array
+    multipliers: Any
+    violation: Array | None
     state: State
 
     @property
     def x(self) -> PyTree:
-        """The last accepted iterate, or the best trial of a search that failed."""
-        return self.state._setup.space.skeleton.fill(self._x)
+        """The last accepted iterate, or the best trial of a search that failed. For a root, the best point."""
+        return self.state._setup.problem.space.skeleton.fill(self._x)
 
     @property
     def jac(self) -> PyTree:
-        """The gradient at `x`, as `jax.grad` gives it."""
-        return self.state._setup.space.skeleton.fill(self._jac, with_fixed=False)
+        """The gradient at `x`, as `jax.grad` gives it. None for a root."""
+        return self._like_x(self._jac)
+
+    @property
+    def active(self) -> PyTree:
+        """With `bounds`: −1 where an entry of `x` is on its lower bound, +1 on its upper, else 0."""
+        return self._like_x(self._active)
 
     @property
     def status(self) -> Array:
@@ -58,7 +72,7 @@ class Result(Record):
 
     @property
     def hess_inv(self) -> Matrix:
-        """The solver's model of the inverse Hessian. It is not a covariance."""
+        """The solver's model of the inverse Hessian, or for a root of the inverse Jacobian. It is not a covariance."""
         return self.state.hess_inv
 
     @property
@@ -69,11 +83,48 @@ class Result(Record):
     def __repr__(self) -> str:
         return report.summary(self)
 
+    def _like_x(self, arrays: list[Array] | None) -> PyTree:
+        return None if arrays is None else self.state._setup.problem.space.skeleton.fill(arrays, with_fixed=False)
 
-def result_of(state: State) -> Result:
-    space, point, gtol = state._setup.space, state._point, state._limits.gtol
+
+class Solution(NamedTuple):
+    """The part of a result that has derivatives."""
+
+    x: Vector
+    value: Any
+    g: Vector
+    aux: Any
+    multipliers: Array | None
+
+    @staticmethod
+    def of(state: State) -> "Solution":
+        point, at = state._point, state._point.equalities
+        return Solution(point.x, state.fun, point.g, point.aux, None if at is None else at.multipliers)
+
+
+def succeeded(state: State) -> Array:
+    limits, at = state._limits, state._point.equalities
     at_limit = state.status == Status.PRECISION_LIMIT.value
-    if gtol is not None:
-        at_limit &= gtol == 0
+    if limits.gtol is not None:
+        at_limit &= limits.gtol == 0
     success = jnp.isin(state.status, jnp.array([Status.CONVERGED, Status.SMALL_DECREASE], jnp.int32)) | at_limit
-    return Result(space.unpack(point.x), space.conjugate(space.unpack(point.g)), point.f, point.aux, success, state)
+    return success if at is None or limits.ctol is None else success & ((at.violation <= limits.ctol) | (limits.ctol == 0))
+
+
+def result_of(state: State, solution: Solution) -> Result:
+    problem, point = state._setup.problem, state._point
+    active = multipliers = violation = None
+    if state._bounds is not None:
+        sides = problem.space.pieces(box.active(point.x, point.g, state._bounds))
+        active, violation = sides, jnp.zeros_like(point.f)
+    if point.equalities is not None and problem.constraints is not None:
+        constraints = problem.constraints
+
+        def shaped(flat: Array) -> PyTree:
+            return constraints.tree(constraints.unflatten(flat))
+
+        for _ in range(point.f.ndim):
+            shaped = jax.vmap(shaped)
+        multipliers, violation = shaped(solution.multipliers), point.equalities.violation
+    x, jac = problem.space.unpack(solution.x), problem.gradient(solution.g)
+    return Result(x, jac, active, solution.value, solution.aux, succeeded(state), multipliers, violation, state)

@@ -1,14 +1,20 @@
-"""From the `method` argument to a method."""
+"""From the `method` argument to a method and its stepper."""
+
+from typing import Any
 
 from jaxqn._algebra.space import Space
 from jaxqn._methods.base import Method
 from jaxqn._methods.broyden_class import BroydenClass
+from jaxqn._methods.broyden_root import Broyden, Multisecant, RootMethod
 from jaxqn._methods.corrected_bns import CorrectedBNS
 from jaxqn._methods.dense import BFGS, SR1, SSBroyden
 from jaxqn._methods.lbfgs import LBFGS
 from jaxqn._methods.lsr1 import LSR1
 from jaxqn._methods.reduced_hessian import LRHR, RHR
 from jaxqn._methods.scaled_bns import ScaledBNS
+from jaxqn._steps.box import Box
+from jaxqn._steps.protocol import Stepper
+from jaxqn._steps.sqp import SQP
 
 NAMED: dict[str, Method] = {
     "lbfgs": LBFGS(),
@@ -22,16 +28,38 @@ NAMED: dict[str, Method] = {
     "lsr1": LSR1(),
     "ssbroyden": SSBroyden(),
 }
+NAMED_FOR_ROOTS: dict[str, RootMethod] = {"broyden": Broyden(), "multisecant": Multisecant()}
 
 
-def resolve(method: str | Method, space: Space) -> Method:
-    if isinstance(method, Method):
-        return method
-    names = ", ".join(repr(name) for name in ("auto", *NAMED))
-    if not isinstance(method, str):
-        raise TypeError(f"`method` must be one of {names}, or an object such as jaxqn.LBFGS(), not {method!r}.")
-    if method.lower() == "auto":
-        return ScaledBNS()
-    if method.lower() not in NAMED:
-        raise ValueError(f"Unknown `method` {method!r}. Choose one of {names}.")
-    return NAMED[method.lower()]
+def resolve(given: str | Method, space: Space, *, bounded: bool, has_equalities: bool) -> tuple[Method, Stepper]:
+    if bounded and has_equalities:
+        raise ValueError(
+            "`bounds` together with `equality` is not supported yet. Keep `equality`, and write each bounded "
+            "variable as a function of a free one, such as x = lower + u**2 or lower + (upper - lower) * sin(u)**2."
+        )
+    auto = LBFGS() if has_equalities else ScaledBNS()
+    method = _looked_up(given, {"auto": auto, **NAMED}, Method, "jaxqn.LBFGS()")
+    if has_equalities:
+        if not isinstance(method, LBFGS):
+            raise ValueError(f"`method` {given!r} cannot take `equality`. Use 'auto' or 'lbfgs'.")
+        return method, SQP(method.memory)
+    if bounded:
+        if not isinstance(method, LBFGS | CorrectedBNS | ScaledBNS):
+            raise ValueError(f"`method` {given!r} cannot take `bounds`. Use 'auto', 'lbfgs' or 'corrected-bns'.")
+        return method, Box(method, method._stepper(space).wolfe)
+    return method, method._stepper(space)
+
+
+def resolve_root(given: str | RootMethod) -> RootMethod:
+    return _looked_up(given, NAMED_FOR_ROOTS, RootMethod, "jaxqn.Broyden()")
+
+
+def _looked_up(given: Any, named: dict[str, Any], kind: type, example: str) -> Any:
+    if isinstance(given, kind):
+        return given
+    names = ", ".join(map(repr, named))
+    if not isinstance(given, str):
+        raise TypeError(f"`method` must be one of {names}, or an object such as {example}, not {given!r}.")
+    if given.lower() not in named:
+        raise ValueError(f"Unknown `method` {given!r}. Choose one of {names}.")
+    return named[given.lower()]

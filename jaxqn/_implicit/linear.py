@@ -1,0 +1,111 @@
+"""Linear solves that give NaN in place of a wrong answer."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.sparse.linalg import cg, gmres
+
+from jaxqn._algebra.small import epsilon, matmul, matvec
+from jaxqn._algebra.space import Space
+from jaxqn._algebra.vector import Vector, where
+from jaxqn._implicit.options import Implicit
+
+# Up to this size the matrix is formed: its n products run as one batch, and cost about what a few
+# dozen in a row do.
+DIRECT_LIMIT = 100
+RESTART = 30  # of GMRES
+
+Map = Callable[[Vector], Vector]
+
+
+class Inverse(NamedTuple):
+    """Solves with a matrix and with its transpose; each also says whether it succeeded."""
+
+    solve: Callable[[Vector], tuple[Vector, Array]]
+    solve_transposed: Callable[[Vector], tuple[Vector, Array]]
+
+
+def inverse(
+    matrix: Map, preconditioner: Map, space: Space, x: Vector, residual: Vector, options: Implicit, symmetric: bool
+) -> Inverse:
+    """`matrix` is the derivative at x of a condition whose value there is `residual`."""
+    if space.size <= DIRECT_LIMIT:
+        return _direct(matrix, space, x, residual)
+    tol, eps = options.tol or space.eps**0.6, space.eps
+    maxiter = options.maxiter or min(10 * space.size, 5000)
+    approximate = preconditioner if options.precondition else lambda v: v
+    solve = _iterative(matrix, approximate, symmetric, maxiter)
+
+    def transposed(function: Map) -> Map:
+        return lambda v: jax.linear_transpose(function, x)(v)[0]
+
+    solve_transposed = solve if symmetric else _iterative(transposed(matrix), transposed(approximate), False, maxiter)
+
+    # A singular system can still be consistent. A random vector has a share of about 1/√n in any
+    # null space, so it cannot be matched much more closely than that.
+    keys = jax.random.split(jax.random.key(0), len(x.blocks))
+    noise = Vector(tuple(jax.random.normal(k, b.shape, b.dtype) for k, b in zip(keys, x.blocks, strict=True)))
+    share = max(0.01 / space.size**0.5, tol)
+    regular = solve(noise, share)[1] <= max(3 * share, eps**0.45)
+
+    def checked(run: Callable[[Vector, float], tuple[Vector, Array]]) -> Callable[[Vector], tuple[Vector, Array]]:
+        def solved(b: Vector) -> tuple[Vector, Array]:
+            v, error = run(b, tol)
+            # The true residual stalls at ε times the condition number, while the recurrence goes on falling.
+            return v, regular & (error <= max(10 * tol, eps**0.45))
+
+        return solved
+
+    return Inverse(checked(solve), checked(solve_transposed))
+
+
+def _iterative(
+    matrix: Map, preconditioner: Map, symmetric: bool, maxiter: int
+) -> Callable[[Vector, float], tuple[Vector, Array]]:
+    def solve(b: Vector, tol: float) -> tuple[Vector, Array]:
+        """The solution, and its true relative residual."""
+        size = b.max_norm()
+        size = jnp.where(size > 0, size, 1)
+        b = b / size
+        if symmetric:
+            v, _ = cg(matrix, b, tol=tol, maxiter=maxiter, M=preconditioner)
+        else:  # preconditioned from the right, so that the residual that is tested is the true one
+            restart = min(RESTART, maxiter)
+            u, _ = gmres(
+                lambda u: matrix(preconditioner(u)), b, tol=tol, restart=restart, maxiter=maxiter // restart,
+                solve_method="incremental",
+            )  # fmt: skip
+            v = preconditioner(u)
+        error = (matrix(v) - b).norm() / jnp.maximum(b.norm(), 1)
+        return size * where(jnp.isfinite(error) | ~jnp.isfinite(b.sum()), v, preconditioner(b)), error
+
+    return solve
+
+
+def _direct(matrix: Map, space: Space, x: Vector, residual: Vector) -> Inverse:
+    identity = jnp.eye(space.size, dtype=space.dtype)
+    A = jax.vmap(lambda e: space.flatten(matrix(space.unflatten(e))), out_axes=1)(identity)
+    # Equilibrate, so that the units of the variables do not count as ill-conditioning.
+    rows = columns = jnp.ones_like(identity[0])
+    for _ in range(4):
+        sizes = jnp.abs(rows[:, None] * A * columns[None, :])
+        rows, columns = (scale * _inverse_root(sizes.max(axis)) for scale, axis in ((rows, 1), (columns, 0)))
+    U, values, Vh = jnp.linalg.svd(rows[:, None] * A * columns[None, :])
+    kept = values > 4 * space.size**0.5 * epsilon(A) * values[0]
+    A_inv = matmul(columns[:, None] * Vh.T * (1 / jnp.where(kept, values, jnp.inf))[None, :], U.T * rows[None, :])
+    # On a curve of solutions the matrix is singular only up to the residual. Then the residual could
+    # hide a move that is as large as x.
+    hidden = jnp.max(matvec(jnp.abs(A_inv), jnp.abs(space.flatten(residual))))
+    regular = kept.all() & (hidden <= 0.1 * jnp.maximum(1, x.max_norm()))
+
+    def times(factor: Array) -> Callable[[Vector], tuple[Vector, Array]]:
+        return lambda b: (space.unflatten(matvec(factor, space.flatten(b))), regular)
+
+    return Inverse(times(A_inv), times(A_inv.T))
+
+
+def _inverse_root(sizes: Array) -> Array:
+    return jax.lax.rsqrt(jnp.where(sizes > 0, sizes, 1))

@@ -1,0 +1,138 @@
+"""Limited-memory Broyden for F(x) = 0: Byrd, Nocedal and Schnabel, sections 6 and 7."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._algebra.lanes import select
+from jaxqn._algebra.record import Record
+from jaxqn._algebra.small import is_positive
+from jaxqn._algebra.space import Space
+from jaxqn._algebra.vector import Vector, where
+from jaxqn._methods.base import Options
+from jaxqn._searches import nonmonotone
+from jaxqn._searches.nonmonotone import Nonmonotone
+from jaxqn._steps.protocol import Context, Point, Verdict
+from jaxqn.curvature._broyden import InverseBroyden
+from jaxqn.curvature._gram import GramMatrix
+from jaxqn.curvature._multisecant import InverseMultisecantBroyden
+
+# No step is longer than this many times 1 + ‖x‖.
+LONGEST_STEP = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class RootMethod(Options):
+    memory: int = 20
+
+    def __post_init__(self) -> None:
+        self._require_count("memory", least=1)
+
+    def _stepper(self) -> "SecantRoot":
+        raise NotImplementedError
+
+
+@dataclasses.dataclass(frozen=True)
+class Broyden(RootMethod):
+    """Broyden's method for roots, with the inverse Jacobian in the compact form (6.15). It needs no derivative.
+
+    One short probe finds the sign and size of the Jacobian, so F and its multiples take one path.
+    Steps come from a nonmonotone search on ‖F‖. When the memory is full, or its small system is
+    nearly singular, it is cleared. An evaluation costs four products with the history.
+
+    Args:
+        memory: The number m of pairs that are kept.
+    """
+
+    def _stepper(self) -> "SecantRoot":
+        return SecantRoot(InverseBroyden, self.memory)
+
+
+@dataclasses.dataclass(frozen=True)
+class Multisecant(RootMethod):
+    """`Broyden` with the matrix (7.6), which meets all stored secant equations at once.
+
+    An older step that is nearly dependent on the newer ones is dropped.
+
+    Args:
+        memory: The number m of pairs that are kept.
+    """
+
+    def _stepper(self) -> "SecantRoot":
+        return SecantRoot(InverseMultisecantBroyden, self.memory)
+
+
+class RootState(Record):
+    G: GramMatrix
+    x: Vector  # the iterate, which need not be the best point
+    F: Vector
+    direction: Vector
+    search: Nonmonotone
+    probing: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class SecantRoot:
+    """Rejected trials teach the model too, so `judge` does all the work. It makes its own restarts."""
+
+    matrix: type[GramMatrix]
+    memory: int
+
+    def start(self, space: Space, blank: Point, capped: bool) -> RootState:
+        x = blank.x
+        G = self.matrix._empty(space, x, self.memory, jnp.ones((), x.dtype))
+        return RootState(G, x.map(jnp.copy), x.zeros_like(), x.zeros_like(), Nonmonotone.idle(x.dtype), jnp.array(False))
+
+    def judge(self, state: RootState, best: Point, trial: Point, context: Context) -> tuple[RootState, Verdict]:
+        first, search, finite = context.first, state.search, jnp.isfinite(trial.f)
+        accepted = first | (~state.probing & search.accepts(trial.f))
+        # A search that has failed stays at x. A probe outside the domain is turned round and shortened.
+        ended = accepted | (finite & state.probing) | (search.trials + 1 >= nonmonotone.MAX_TRIALS)
+        x, F = select(accepted, (trial.x, trial.g), (state.x, state.F))
+        renewed = select(accepted, search.moved(trial.f), search)
+        norm, reach = renewed.recent[0], 1 + x.norm()
+        sign = jnp.where(F.max() >= (-F).max(), 1, -1).astype(norm.dtype)
+
+        s, y = trial.x - state.x, trial.g - state.F
+        learns = ended & finite & ~first & context.live
+        G = _learnt(state.G, s, y, learns, state.probing, sign, reach / norm)
+        direction = -G._apply(F)
+        length = direction.norm()
+        direction = jnp.minimum(1, LONGEST_STEP * reach / length) * direction
+
+        stuck = ~is_positive(length) | ~(x + direction).map(jnp.not_equal, x).max()
+        probing = first | ~finite | stuck
+        # It must rise above the rounding of F, which is 10⁻⁴ in float64, but stay local.
+        unit = where(norm > 0, sign * F / norm, F.zeros_like() + x.size**-0.5)
+        size = context.size(x)
+        probe = -min(context.eps**0.25, 0.003) * jnp.where(size > 0, size, 1) * unit
+        onward = RootState(G, x, F, where(probing, probe, direction), renewed.renewed(~probing), probing)
+
+        back = search._replace(step=-0.5 * search.step, trials=search.trials + 1)
+        retry = state._replace(search=select(state.probing, back, search.shortened(trial.f)))
+        zero = jnp.zeros_like(norm)
+        return select(ended, onward, retry), Verdict(accepted, zero, zero, zero)
+
+    def advance(self, state: RootState, best: Point, trial: Point, context: Context) -> tuple[RootState, Array]:
+        return state, jnp.array(False)
+
+    retreat = advance
+
+    def propose(self, state: RootState, best: Point, context: Context) -> Vector:
+        return state.x + state.search.step * state.direction
+
+    def hess_inv(self, state: RootState) -> GramMatrix:
+        return state.G
+
+
+def _learnt(G: GramMatrix, s: Vector, y: Vector, learns: Array, afresh: Array, sign: Array, guess: Array) -> GramMatrix:
+    """G with one more pair. If that is its only one, G₀ = θI with θ = ±‖s‖/‖y‖, signed as sᵀy."""
+    size = y.max_norm()
+    sy = s.dot(y / size)
+    theta = jnp.where(sy == 0, sign, jnp.sign(sy)) * s.norm() / (y / size).norm() / size
+    theta = jnp.where(is_positive(jnp.abs(theta)), theta, sign * jnp.where(is_positive(guess), guess, 1))
+    valid = G._gram.valid
+    G = select(learns & (afresh | valid.all() | ~valid.any()), G._cleared(theta), G)
+    G, taken = G._with_pair(s, y, learns)
+    return select(learns & ~taken, G._cleared(theta), G)

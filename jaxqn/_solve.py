@@ -1,0 +1,103 @@
+"""What the front doors share: tracing a problem, and the compiled programs that run it."""
+
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+from jaxqn._algebra.record import Record, static
+from jaxqn._algebra.space import Space
+from jaxqn._algebra.vector import Vector
+from jaxqn._core import box, driver
+from jaxqn._core.hoisting import Adapter, Hoisted, Program, hoist
+from jaxqn._core.limits import Limits
+from jaxqn._core.problem import Evaluation
+from jaxqn._core.result import Result, result_of
+from jaxqn._core.state import Setup, State
+from jaxqn._implicit.options import Implicit
+from jaxqn._implicit.rule import Inputs, attach
+from jaxqn.curvature._matrix import Matrix
+
+
+class Beginning(Record):
+    """The checked arguments of a solve. The state is built from them inside the compiled program."""
+
+    setup: Setup = static()
+    x0: list[Array]
+    limits: Limits
+    bounds: box.Sides | None = None
+    guess: Matrix | None = None
+
+
+class Traced(Record):
+    """The user's functions as a map from x to an `Evaluation`."""
+
+    function: Hoisted
+    aux_shapes: Any = static()
+
+    def __call__(self, x: Vector) -> Evaluation:
+        return self.function(x)
+
+    def prepare(self, state: State) -> State:
+        leaves, structure = self.aux_shapes
+        return driver.with_room_for(state, structure.unflatten(leaves))
+
+
+def trace(adapter: Adapter, fun: Any, equality: Any, args: Any, x: Vector) -> tuple[Program, Traced, Evaluation]:
+    """The programs kept for these functions, the functions traced, and the shapes of what they give."""
+    if not callable(fun):
+        raise TypeError(f"`fun` must be callable, not {type(fun).__name__}. The order is (fun, x0).")
+    if equality is not None and not callable(equality):
+        raise TypeError("`equality` must be one function c(x, *args). It may return a list or any pytree of arrays.")
+    program, function, shapes = hoist(adapter, (fun, equality), args, x)
+    leaves, structure = jax.tree.flatten(shapes.aux)
+    return program, Traced(function, (tuple(leaves), structure)), shapes
+
+
+def vector_shapes(space: Space, x0: list[Array]) -> Vector:
+    return jax.eval_shape(_pack, _Packing(space, x0))
+
+
+def checked_derivative(derivative: Implicit | None) -> Implicit:
+    if not isinstance(derivative, Implicit | None):
+        raise TypeError(f"`derivative` must be a jaxqn.Implicit or None, not {derivative!r}.")
+    return derivative or Implicit()
+
+
+def start(begin: Beginning) -> State:
+    begin = lax.stop_gradient(begin)
+    inputs = _inputs(None, begin)
+    return driver.start(begin.setup, inputs.x0, begin.limits, inputs.bounds, begin.guess)
+
+
+def solve(traced: Traced, begin: Beginning) -> Result:
+    return _finish(_inputs(traced, begin), start(begin))
+
+
+def step(traced: Traced, state: State) -> State:
+    traced, state = lax.stop_gradient((traced, state))
+    return driver.run(traced, traced.prepare(state), one_step=True)
+
+
+def resume(traced: Traced, state: State, limits: Limits) -> Result:
+    return _finish(Inputs(traced, None, None), driver.reopen(*lax.stop_gradient((state, limits))))
+
+
+def _finish(inputs: Any, state: State) -> Result:
+    state = driver.run(lax.stop_gradient(inputs.evaluate), inputs.evaluate.prepare(state))
+    return result_of(state, attach(inputs, state))
+
+
+def _inputs(traced: Any, begin: Beginning) -> Any:
+    space = begin.setup.problem.space
+    x0 = space.pack(begin.x0)
+    return Inputs(traced, None if begin.bounds is None else box.packed(begin.bounds, x0, space), x0)
+
+
+class _Packing(Record):
+    space: Space = static()
+    arrays: list[Array]
+
+
+def _pack(packing: _Packing) -> Vector:
+    return packing.space.pack(packing.arrays)

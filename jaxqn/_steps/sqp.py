@@ -1,0 +1,221 @@
+"""Sequential quadratic programming on the compact form, after Han (1977) and Powell (1978).
+
+The step is (3.17) to (3.20) of Byrd, Nocedal and Schnabel, with B a model of the Lagrangian's
+Hessian. Fletcher's second-order correction (1982) answers the Maratos effect.
+"""
+
+import dataclasses
+import enum
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._algebra.lanes import select
+from jaxqn._algebra.record import Record
+from jaxqn._algebra.rows import Rows
+from jaxqn._algebra.small import is_positive, matmul, matvec, padded
+from jaxqn._algebra.space import Space
+from jaxqn._algebra.vector import Vector, where
+from jaxqn._searches import merit
+from jaxqn._searches.merit import Backtrack
+from jaxqn._steps.protocol import Context, Equalities, Point, Restart, Trouble, Verdict
+from jaxqn._steps.restoration import FIRST_DAMPING, Restoration
+from jaxqn.curvature._bfgs import BFGS
+from jaxqn.curvature._compact import scaled
+from jaxqn.curvature._guess import diagonal_of, same_kind, with_root
+from jaxqn.curvature._inverse_bfgs import InverseBFGS
+from jaxqn.curvature._matrix import Matrix
+
+# Powell's damping keeps sᵀy above this share of sᵀBs.
+DAMPING = 0.2
+# An SQP step that can remove less than this share of the violation, or has to be cut to less than
+# this share of its length, is no way to feasibility.
+LEAST_REPAIR, LEAST_STEP = 1e-4, 1e-6
+
+
+class Phase(enum.IntEnum):
+    SEARCHING = 0
+    CORRECTING = 1
+    RESTORING = 2
+    JOLTING = 3
+
+
+class SQPState(Record):
+    """The trial is x + α·direction + offset."""
+
+    B: BFGS
+    direction: Vector
+    offset: Vector
+    multipliers: Array
+    search: Backtrack
+    restoration: Restoration
+    phase: Array
+    jolted: Array
+    change: Array  # of the merit, at the last trial without a correction
+
+    def is_in(self, *phases: Phase) -> Array:
+        return jnp.isin(self.phase, jnp.array(phases, self.phase.dtype))
+
+    def entering(self, phase: Phase, **changes: object) -> "SQPState":
+        return self._replace(phase=jnp.full_like(self.phase, phase.value), **changes)
+
+
+@dataclasses.dataclass(frozen=True)
+class SQP:
+    memory: int
+
+    def start(self, space: Space, blank: Point, capped: bool) -> SQPState:
+        x, at = blank.x, _at(blank)
+        reals = [jnp.zeros((), x.dtype) for _ in range(7)]
+        trials, phase = jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)
+        B = BFGS._empty(space, x, self.memory, jnp.ones((), x.dtype))._replace(_rescales=True)
+        search, restoration = Backtrack(*reals[:4], trials), Restoration(jnp.ones_like(at.c), *reals[4:6])  # type: ignore[call-arg]
+        multipliers = jnp.zeros_like(at.c)
+        return SQPState(B, x.zeros_like(), x.zeros_like(), multipliers, search, restoration, phase, phase > 0, reals[6])
+
+    def adopt(self, state: SQPState, guess: Matrix) -> SQPState:
+        own = InverseBFGS._of(state.B)
+        diagonal = diagonal_of(guess)
+        H, root = same_kind(guess, own) or (own._cleared(diagonal.scale), diagonal.root)
+        return state._replace(B=with_root(H, root).inverse())
+
+    def judge(self, state: SQPState, point: Point, trial: Point, context: Context) -> tuple[SQPState, Verdict]:
+        old, new, s = _at(point), _at(trial), trial.x - point.x
+        slope = point.reduced.g.dot(s)
+        curvature = _lagrangian_change(point, trial, old.multipliers).dot(s) + 0 * jnp.sum(new.c)
+        change = state.search.change(trial.f - point.f, old.c, new.c)
+        accepted = jnp.where(
+            state.is_in(Phase.RESTORING), state.restoration.accepts(old, new), state.search.accepts(change)
+        )
+        accepted = (accepted | state.is_in(Phase.JOLTING)) & jnp.isfinite(trial.f) & jnp.isfinite(curvature)
+        state = state._replace(change=jnp.where(state.is_in(Phase.CORRECTING), state.change, change))
+        return state, Verdict(accepted | context.first, slope, curvature, state.search.rounding)
+
+    def advance(self, state: SQPState, point: Point, trial: Point, context: Context) -> tuple[SQPState, Array]:
+        was_restoring = state.is_in(Phase.RESTORING, Phase.JOLTING)
+        s, y = trial.x - point.x, _lagrangian_change(point, trial, state.multipliers)
+        Bs = state.B._apply(s)
+        sy, sBs = s.dot(y), s.dot(Bs)
+        theta = jnp.where(sy < DAMPING * sBs, (1 - DAMPING) * sBs / (sBs - sy), 1)
+        # Without a pair B is only a guess of the scale, which any real curvature may overrule.
+        theta = jnp.where(~state.B._gram.valid.any() & (sy > 0), 1, theta)
+        usable = context.live & ~context.first & ~was_restoring
+        B, _ = state.B._learn(s, theta * y + (1 - theta) * Bs, usable)
+
+        crept = ~context.first & ~was_restoring & (state.search.step < LEAST_STEP)
+        searching, useless = _planned(state._replace(B=B), trial, context)
+        feasible = context.is_feasible(trial)
+        unfinished = was_restoring & (state.restoration.merit(_at(trial)) > 0.25)
+        restoration = select(unfinished, state.restoration.damped(jnp.array(True)), Restoration.start(_at(trial)))
+        restoring, trouble = _restoring(searching, restoration, trial, context)
+        restore = ~feasible & (unfinished | useless | crept)
+        failed = feasible & ~is_positive(-searching.search.slope)
+        return select(restore, restoring, searching), jnp.where(restore, trouble, failed.astype(trouble.dtype))
+
+    def retreat(self, state: SQPState, point: Point, trial: Point, context: Context) -> tuple[SQPState, Array]:
+        at, search = _at(point), state.search
+        correction = -at.A.combine(matvec(at.T, matvec(at.T.T, _at(trial).c)))
+        hoped = search.change(trial.f + point.g.dot(correction) - point.f, at.c, jnp.zeros_like(at.c))
+        corrects = state.is_in(Phase.SEARCHING) & (search.trials == 0) & (search.step == 1)
+        corrects &= (correction.norm() <= 0.5 * state.direction.norm()) & search.accepts(hoped)
+        corrects &= is_positive(correction.max_norm())
+        if context.max_step is not None:
+            corrects &= (state.direction + correction).max_norm() <= context.max_step
+        shortened = state.entering(Phase.SEARCHING, offset=state.offset.zeros_like(), search=search.shortened(state.change))
+        searching = select(corrects, state.entering(Phase.CORRECTING, offset=correction), shortened)
+
+        exhausted = searching.search.trials >= merit.MAX_TRIALS
+        was_restoring = state.is_in(Phase.RESTORING, Phase.JOLTING)
+        restoration = select(was_restoring, state.restoration.damped(jnp.array(False)), Restoration.start(at))
+        restoring, trouble = _restoring(state, restoration, point, context)
+        restore = was_restoring | (exhausted & ~context.is_feasible(point))
+        return select(restore, restoring, searching), jnp.where(restore, trouble, exhausted.astype(trouble.dtype))
+
+    def restart(self, state: SQPState, restart: Restart, context: Context) -> SQPState:
+        """The probe need not be tangent, so only its scale is used."""
+        point = restart.point
+        scale = jnp.where(context.first, 1 / point.g_norm / (point.g / point.g_norm).norm(), restart.scale)
+        sigma = jnp.where(is_positive(scale), 1 / scale, 1)
+        if state.B._left is not None:
+            sigma /= state.B._left.max() ** 2
+        cleared = state._replace(B=state.B._cleared(sigma), search=state.search._replace(mu=0 * state.search.mu))
+        return select(state.is_in(Phase.RESTORING, Phase.JOLTING), cleared, _planned(cleared, point, context)[0])
+
+    def propose(self, state: SQPState, point: Point, context: Context) -> Vector:
+        return point.x + state.search.step * state.direction + state.offset
+
+    def hess_inv(self, state: SQPState) -> Matrix:
+        return InverseBFGS._of(state.B)
+
+
+def _at(point: Point) -> Equalities:
+    assert point.equalities is not None
+    return point.equalities
+
+
+def _lagrangian_change(old: Point, new: Point, multipliers: Array) -> Vector:
+    return (new.g + _at(new).A.combine(multipliers)) - (old.g + _at(old).A.combine(multipliers))
+
+
+def newton_step(H: InverseBFGS, g: Vector, at: Equalities, c: Array) -> tuple[Vector, Array]:
+    """(3.19) and (3.20), in the orthonormal basis AT: a redundant constraint drops out."""
+    A = at.A if H._left is None else Rows(jax.vmap(lambda a: scaled(H._left, a))(Vector(at.gradients)).blocks)
+    WA = H._rows().cross(A)
+    AHA = H._seed() * (at.AA if H._left is None else A.gram()) + matmul(WA.T, H._middle(), WA)  # (3.21)
+    kept = jnp.any(at.T != 0, axis=0)
+    right = matvec(at.T.T, c - at.A.products(H._apply(g)))
+    multipliers = matvec(at.T, jnp.linalg.solve(padded(matmul(at.T.T, AHA, at.T), kept), right))
+    return -H._apply(g + at.A.combine(multipliers)), multipliers
+
+
+def _planned(state: SQPState, point: Point, context: Context) -> tuple[SQPState, Array]:
+    """Start a search along the SQP step. Also say if that step is useless for reaching feasibility."""
+    at, x, g = _at(point), point.x, point.reduced.g
+    # A flat constraint, such as arctan, must not throw x far away.
+    reach = jnp.minimum(1, (1 + x.norm()) / jnp.linalg.norm(matvec(at.T.T, at.c)))
+    # Starting from the least-squares multipliers leaves less to cancel.
+    d, multipliers = newton_step(InverseBFGS._of(state.B), g, at, reach * at.c)
+    dBd = -d.dot(g + at.A.combine(multipliers))
+    multipliers += at.multipliers
+
+    violation = jnp.sum(jnp.abs(at.c))
+    repair = violation - jnp.sum(jnp.abs(at.c + at.A.products(d)))
+    c_rounding = 10 * context.eps * jnp.sum(Rows(tuple(map(jnp.abs, at.gradients))).products(abs(x)))
+    gd = point.g.dot(d)
+    needed = jnp.where(repair > c_rounding, (gd + 0.5 * dBd) / (0.9 * repair), 0)
+    needed = jnp.maximum(jnp.max(jnp.abs(multipliers)), needed)
+    mu = jnp.fmax(needed, 0.5 * (state.search.mu + needed))
+    # Near a solution gᵀd and the repair are rounding, but the slope is at most −dᵀBd/2 by the choice of μ.
+    slope = jnp.minimum(gd - mu * repair, -0.5 * dBd)
+    step = jnp.ones_like(mu) if context.max_step is None else jnp.minimum(1, context.max_step / d.max_norm())
+    rounding = 10 * context.eps * jnp.abs(point.f) + mu * c_rounding
+    search = Backtrack(step, mu, slope, rounding, jnp.zeros_like(state.search.trials))
+    planned = state.entering(Phase.SEARCHING, direction=d, offset=d.zeros_like(), multipliers=multipliers, search=search)
+    return planned, ~(repair > LEAST_REPAIR * reach * violation) | ~jnp.isfinite(slope)
+
+
+def _restoring(state: SQPState, restoration: Restoration, point: Point, context: Context) -> tuple[SQPState, Array]:
+    """Forget the model and try a step that only lowers the violation.
+
+    A stationary violation may be a maximum, as at the centre of a circle. So the first time, x is
+    jolted by 1%; the second time the constraints are declared infeasible.
+    """
+    at, x, space = _at(point), point.x, state.B._space
+    restoration, weights, stationary = restoration.step(at)
+    pattern = space.unflatten(jnp.sin(jnp.arange(1, space.size + 1, dtype=x.dtype)))
+    offset = where(stationary, 0.01 * (abs(x) + 1) * pattern, at.A.combine(weights))
+    if context.max_step is not None:
+        share = jnp.minimum(1, context.max_step / offset.max_norm())
+        offset, restoration = share * offset, restoration._replace(predicted=share * restoration.predicted)
+    zero = jnp.zeros_like(state.change)
+    restoring = state._replace(
+        B=state.B._cleared(state.B._seed()),
+        direction=x.zeros_like(),
+        offset=offset,
+        search=state.search._replace(step=zero + 1, mu=zero, rounding=zero),
+        restoration=restoration._replace(damping=jnp.where(stationary, FIRST_DAMPING, restoration.damping)),
+        phase=jnp.where(stationary, Phase.JOLTING.value, jnp.full_like(state.phase, Phase.RESTORING.value)),
+        jolted=state.jolted | stationary,
+    )
+    return restoring, jnp.where(stationary & state.jolted, Trouble.INFEASIBLE.value, jnp.zeros_like(state.phase))
