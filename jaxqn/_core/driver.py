@@ -121,7 +121,7 @@ def _pass(flow: Lanes, state: State, trial: Point, live: Array) -> State:
         next_step = stepper.propose(inner, point) - point.x
         watch, status, probe = stopping.review(watch, point, next_step, now, limits, status)
 
-        wanted = probe.wanted & due & live
+        wanted = probe.wanted & due & live & (status == Status.RUNNING.value)
 
         def restart(inner: Any) -> Any:
             return stepper.restart(inner, Restart(point, *probe.step(point), wanted), context)
