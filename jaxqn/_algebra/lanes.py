@@ -113,7 +113,7 @@ def _bundled(tree: T) -> tuple[Any, Callable[[Any], T]]:
         for name, members in groups.items():
             for place, index in enumerate(members):
                 leaves[index] = lax.index_in_dim(gathered[name], place, keepdims=False)
-        return structure.unflatten(leaves)
+        return jax.tree.unflatten(structure, leaves)
 
     return (gathered, others), unbundle
 
