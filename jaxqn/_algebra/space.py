@@ -92,6 +92,8 @@ class Space:
         for array, leaf in zip(arrays, self.leaves, strict=True):
             if array.shape != leaf.shape:
                 raise ValueError(f"{name} has a leaf of shape {array.shape} where x has {leaf.shape}.")
+            if jnp.iscomplexobj(array) and not leaf.is_complex:
+                raise TypeError(f"{name} has a complex leaf where x has a real one. Take its real part.")
         return arrays
 
     def spread(self, tree: PyTree, name: str) -> Vector:

@@ -63,6 +63,8 @@ def count(name: str, value: ArrayLike) -> Any:
 
 def _scalar(name: str, value: ArrayLike, allow_zero: bool) -> Any:
     """A real scalar. Its sign can be checked only if it is not traced."""
+    if isinstance(value, int) and abs(value) > UNLIMITED:
+        value = float(value)  # NumPy would hold the largest as objects
     array: Any = value if isinstance(value, jax.core.Tracer) else np.asarray(value)
     if array.shape != () or not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.integer, jnp.floating)):
         raise TypeError(f"`{name}` must be one real number or None, not {value!r}.")
