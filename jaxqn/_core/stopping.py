@@ -139,7 +139,7 @@ def review(
 
     # The noise in g is up to the condition number times that in x, so longer steps get longer to show a gain.
     patience = LEAST_PATIENCE * jnp.sqrt(jnp.sqrt(0.1 * move / eps))
-    stalled = watch.idle >= jnp.fmin(jnp.maximum(patience, LEAST_PATIENCE), MOST_PATIENCE)
+    stalled = watch.idle.astype(move.dtype) >= jnp.fmin(jnp.maximum(patience, LEAST_PATIENCE), MOST_PATIENCE)
     failed = ~now.first & (now.failed | stalled)
     after_failure = _struck(watch, point, gx_sum, now)
 
