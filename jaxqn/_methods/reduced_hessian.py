@@ -92,7 +92,7 @@ class Iteration:
         T = jnp.where(new[None, :], u[:, None], old.T)
         u = g_norm * u
         reduced = self._updated(old, new, secant.unit * secant.t * old.q, secant.unit * (u - old.v))
-        reduced = select(secant.usable, reduced._replace(r=old.r + accepted, T=T, v=u), old)
+        reduced = select(secant.usable, reduced._replace(r=old.r + accepted.astype(old.r.dtype), T=T, v=u), old)
 
         # w/ρ, or in the implicit form g, is the basis vector that has no row yet.
         extra = where(accepted, w / rho if self.explicit else g, 0)
