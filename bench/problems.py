@@ -15,6 +15,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 DATA = Path(__file__).parent / "data"
 
@@ -25,10 +26,20 @@ class Problem:
     fun: Callable
     x0: np.ndarray
     certified: np.ndarray | None = None
+    bounds: tuple[np.ndarray, np.ndarray] | None = None
+    equality: Callable | None = None  # for a root, F
 
     @functools.cached_property
     def value_and_grad(self):
         return jax.jit(jax.value_and_grad(self.fun))
+
+    @functools.cached_property
+    def constraint(self):
+        return jax.jit(self.equality)
+
+    @functools.cached_property
+    def jacobian(self):
+        return jax.jit(jax.jacrev(self.equality))
 
 
 def names(suite):
@@ -46,7 +57,12 @@ def load(suite, name):
     if suite == "logistic":
         return logistic(name)
     source = _sif2jax_class("sif2jax.cutest", name)(**_cutest_suites()[suite][name])
-    return Problem(name, lambda x: source.objective(x, source.args), np.asarray(source.y0, float))
+    problem = Problem(name, lambda x: source.objective(x, source.args), np.asarray(source.y0, float))
+    if suite == "bounded":
+        problem.bounds = tuple(np.asarray(side, float) for side in source.bounds)
+    if suite in ("equality", "roots"):
+        problem.equality = lambda x: ravel_pytree(source.constraint(x)[0])[0]
+    return problem
 
 
 @functools.cache

@@ -1,12 +1,14 @@
 """Run one solver on a suite and record what it cost. Counts do not depend on what else runs."""
 
 import concurrent.futures
+import contextlib
 import dataclasses
 import functools
 import multiprocessing
 import os
 import pickle
 import re
+import warnings
 from pathlib import Path
 
 import jax
@@ -20,6 +22,9 @@ CACHE = Path(__file__).parent / ".cache"
 GTOL, MAXFUN = 1e-5, 20000
 
 
+ROOT_TOL, CONSTRAINED_MAXFUN = 1e-6, 5000
+
+
 @dataclasses.dataclass
 class Run:
     x: np.ndarray
@@ -29,19 +34,49 @@ class Run:
     status: str
     fun: float = np.nan
     residual: float = np.nan  # computed afresh at x
+    solved: bool = False
 
-    @property
-    def solved(self):
-        return bool(self.residual <= GTOL)
+    @staticmethod
+    def of(found):
+        status = jaxqn.Status(int(found.status)).name
+        return Run(np.asarray(found.x), int(found.nfev), int(found.nit), bool(found.success), status)
 
 
-def run_scipy(problem, gtol, memory=10):
+def on_host(problem):
     def fun(x):
         value, gradient = problem.value_and_grad(x)
         return float(value), np.asarray(gradient)
 
-    options = {} if gtol is None else {"gtol": gtol, "ftol": 0, "maxfun": MAXFUN, "maxiter": MAXFUN, "maxcor": memory}
-    found = scipy.optimize.minimize(fun, problem.x0, jac=True, method="L-BFGS-B", options=options)
+    return fun
+
+
+def run_lbfgsb(problem, gtol, memory=10):
+    options = {"maxcor": memory}
+    if gtol is not None:
+        options |= {"gtol": gtol, "ftol": 0, "maxfun": MAXFUN, "maxiter": MAXFUN}
+    bounds = problem.bounds and scipy.optimize.Bounds(*problem.bounds)
+    found = scipy.optimize.minimize(
+        on_host(problem), problem.x0, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
+    return Run(found.x, found.nfev, found.nit, bool(found.success), found.message)
+
+
+def run_slsqp(problem, gtol):
+    constraint = {
+        "type": "eq",
+        "fun": lambda x: np.array(problem.constraint(x)),
+        "jac": lambda x: np.array(problem.jacobian(x)),
+    }
+    options = {"ftol": 1e-14, "maxiter": CONSTRAINED_MAXFUN}  # it has no test on the gradient
+    fun = on_host(problem)
+    found = scipy.optimize.minimize(
+        lambda x: jax.tree.map(np.array, fun(x)),
+        problem.x0,
+        jac=True,
+        method="SLSQP",
+        constraints=constraint,
+        options=options,
+    )
     return Run(found.x, found.nfev, found.nit, bool(found.success), found.message)
 
 
@@ -50,12 +85,42 @@ def run_optax(problem, gtol):
     return Run(np.asarray(x), int(nfev), int(nit), False, "")
 
 
+def run_scipy_root(method, problem, tol):
+    """Stops at the first evaluation that meets the tolerance, whatever SciPy's own test says."""
+    best, count = (np.inf, problem.x0), 0
+
+    def fun(x):
+        nonlocal best, count
+        F = np.array(problem.constraint(x))
+        count += 1
+        if np.max(np.abs(F)) < best[0]:
+            best = np.max(np.abs(F)), x.copy()
+        if best[0] <= tol or count >= CONSTRAINED_MAXFUN:
+            raise StopIteration
+        return F
+
+    options = (
+        {"xtol": 0, "maxfev": CONSTRAINED_MAXFUN} if method == "hybr" else {"fatol": tol, "maxiter": CONSTRAINED_MAXFUN}
+    )
+    # These solvers give up by raising, on an overflow or a singular system.
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(StopIteration, ArithmeticError, ValueError):
+        scipy.optimize.root(fun, problem.x0, method=method, options=options)
+    return Run(best[1], count, 0, False, "")
+
+
+def run_jaxopt_root(problem, tol):
+    x, nit, nfev = jax.jit(lambda x0: peers.jaxopt_broyden(problem.equality, x0, tol=tol, maxfun=CONSTRAINED_MAXFUN))(
+        problem.x0
+    )
+    return Run(np.asarray(x), int(nfev), int(nit), False, "")
+
+
 @functools.cache
 def _exchange(structure):
     """`tell` and `ask` in one call, on a flat list, which keeps Python's share of a pass small."""
 
-    def exchange(leaves, value, gradient):
-        state = jaxqn.tell(structure.unflatten(leaves), value, gradient)
+    def exchange(leaves, value, gradient, equality=None):
+        state = jaxqn.tell(structure.unflatten(leaves), value, gradient, equality=equality)
         return jax.tree.leaves(state), jaxqn.ask(state), state.status
 
     return jax.jit(exchange, donate_argnums=0)
@@ -63,24 +128,54 @@ def _exchange(structure):
 
 def run_jaxqn(problem, gtol, method):
     """Through `ask` and `tell`, so that problems of one size share one compilation."""
-    state = jaxqn.init(problem.x0, method=method, gtol=gtol, maxfun=None if gtol is None else MAXFUN)
+    options = {} if gtol is None else {"gtol": gtol, "maxfun": MAXFUN}
+    if problem.equality:
+        options |= {"ctol": gtol, "maxfun": CONSTRAINED_MAXFUN, "equality_like": problem.constraint(problem.x0)}
+    state = jaxqn.init(problem.x0, method=method, bounds=problem.bounds, **options)
     leaves, structure = jax.tree.flatten(state)
     x, status, exchange = jaxqn.ask(state), state.status, _exchange(structure)
     while int(status) == jaxqn.Status.RUNNING:
-        leaves, x, status = exchange(leaves, *problem.value_and_grad(x))
-    found = jaxqn.result(structure.unflatten(leaves))
-    return Run(
-        np.asarray(found.x), int(found.nfev), int(found.nit), bool(found.success), jaxqn.Status(int(status)).name
-    )
+        equality = problem.equality and (problem.constraint(x), problem.jacobian(x))
+        leaves, x, status = exchange(leaves, *problem.value_and_grad(x), equality)
+    return Run.of(jaxqn.result(structure.unflatten(leaves)))
 
 
-def run(suite, name, solver, gtol):
-    """`solver` is "scipy", "optax", or a jaxqn method."""
+PEERS = {
+    "scipy": run_lbfgsb,
+    "scipy-5": functools.partial(run_lbfgsb, memory=5),
+    "optax": run_optax,
+    "slsqp": run_slsqp,
+    "jaxopt-broyden": run_jaxopt_root,
+    **{method: functools.partial(run_scipy_root, method) for method in ("broyden1", "anderson", "hybr")},
+}
+
+
+def run(suite, name, solver, tol):
+    """`solver` is a key of PEERS, or a jaxqn method."""
     problem = problems.load(suite, name)
-    peer = {"scipy": run_scipy, "optax": run_optax}.get(solver)
-    found = peer(problem, gtol) if peer else run_jaxqn(problem, gtol, solver)
-    value, gradient = problem.value_and_grad(found.x)
-    return dataclasses.replace(found, fun=float(value), residual=float(np.max(np.abs(gradient))))
+    if solver in PEERS:
+        found = PEERS[solver](problem, tol)
+    elif suite == "roots":
+        found = Run.of(jaxqn.root(problem.equality, problem.x0, method=solver, tol=tol, maxfun=CONSTRAINED_MAXFUN))
+    else:
+        found = run_jaxqn(problem, tol, solver)
+    if suite == "roots":
+        found.residual = float(np.max(np.abs(problem.constraint(found.x))))
+    else:
+        found.fun, found.residual = _judged(problem, found.x)
+    in_time = problem.equality is None or found.nfev <= CONSTRAINED_MAXFUN
+    found.solved = in_time and found.residual <= (ROOT_TOL if suite == "roots" else GTOL)
+    return found
+
+
+def _judged(problem, x):
+    value, gradient = on_host(problem)(x)
+    if problem.bounds:
+        gradient = np.clip(gradient, x - problem.bounds[1], x - problem.bounds[0])
+    if problem.equality and np.isfinite(gradient).all():
+        A = np.asarray(problem.jacobian(x)).T
+        gradient = np.concatenate([gradient - A @ np.linalg.lstsq(A, gradient)[0], problem.constraint(x)])
+    return value, float(np.max(np.abs(gradient)))
 
 
 def configure():

@@ -4,13 +4,17 @@ from jaxqn import curvature
 from jaxqn._core.result import Result
 from jaxqn._core.state import State
 from jaxqn._core.status import Status
+from jaxqn._implicit.options import Implicit
 from jaxqn._methods.broyden_class import BroydenClass
+from jaxqn._methods.broyden_root import Broyden, Multisecant
 from jaxqn._methods.corrected_bns import CorrectedBNS
 from jaxqn._methods.dense import BFGS, SR1, SSBroyden
 from jaxqn._methods.lbfgs import LBFGS
 from jaxqn._methods.lsr1 import LSR1
 from jaxqn._methods.reduced_hessian import LRHR, RHR
-from jaxqn._minimize import ask, init, minimize, result, resume, step, tell
+from jaxqn._minimize import minimize
+from jaxqn._root import root
+from jaxqn._stepwise import ask, init, result, resume, step, tell
 
 __all__ = [
     "BFGS",
@@ -19,8 +23,11 @@ __all__ = [
     "LSR1",
     "RHR",
     "SR1",
+    "Broyden",
     "BroydenClass",
     "CorrectedBNS",
+    "Implicit",
+    "Multisecant",
     "Result",
     "SSBroyden",
     "State",
@@ -31,6 +38,7 @@ __all__ = [
     "minimize",
     "result",
     "resume",
+    "root",
     "step",
     "tell",
 ]

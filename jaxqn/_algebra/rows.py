@@ -43,10 +43,23 @@ class Rows(Record):
         """The rows of `weights` · W."""
         return Rows(self.combine(weights).blocks)
 
-    def gram(self, weights: Vector | None = None) -> Array:
-        """W · diag(weights) · Wᵀ."""
+    def gram(self, weights: Vector | None = None, *, first: int | None = None) -> Array:
+        """W · diag(weights) · Wᵀ, or only its `first` rows."""
         each = (None,) * len(self.blocks) if weights is None else weights.blocks
-        return total(_gram(rows, w) for rows, w in zip(self.blocks, each, strict=True))
+        return total(_gram(rows, w, first) for rows, w in zip(self.blocks, each, strict=True))
+
+    def cross(self, other: "Rows") -> Array:
+        """The inner product of each of these rows with each of the others."""
+        return total(_contract(a, b, 1) for a, b in zip(self.blocks, other.blocks, strict=True))
+
+    def scaled(self, diagonal: Vector | Array) -> "Rows":
+        """Each row times a scalar, or entry by entry times a vector."""
+        each = diagonal.blocks if isinstance(diagonal, Vector) else (diagonal,) * len(self.blocks)
+        return Rows(
+            tuple(
+                rows * lax.broadcast(d, (1,) * (rows.ndim - d.ndim)) for rows, d in zip(self.blocks, each, strict=True)
+            )
+        )
 
     def diagonal(self, middle: Array) -> Vector:
         """The diagonal of Wᵀ · middle · W, where W holds these rows."""
@@ -68,11 +81,9 @@ def _write_row(rows: Array, index: Array, row: Array) -> Array:
     return rows.at[index].set(row, mode="drop", wrap_negative_indices=False)
 
 
-def _gram(rows: Array, weights: Array | None) -> Array:
-    def product(rows: Array, weights: Array | None) -> Array:
-        return _contract(rows, rows if weights is None else rows * weights[None], 1)
-
-    return product(rows, weights)
+def _gram(rows: Array, weights: Array | None, first: int | None) -> Array:
+    left = rows[:first]
+    return _contract(left if weights is None else left * weights[None], rows, 1)
 
 
 def _contract(rows: Array, other: Array, kept: int) -> Array:

@@ -65,6 +65,13 @@ class Space:
         return space
 
     @staticmethod
+    def of_shapes(shapes: PyTree, name: str) -> "Space":
+        """The space of a tree whose leaves may be `ShapeDtypeStruct`s."""
+        found: list[Space] = []
+        jax.eval_shape(lambda tree: found.append(Space.of(tree, name)), shapes)
+        return found[0]
+
+    @staticmethod
     def flat(size: int, dtype: Any) -> "Space":
         return Space(split(0.0)[1], (Leaf((size,), dtype, packed=True),))
 

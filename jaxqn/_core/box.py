@@ -124,7 +124,9 @@ def _by_leaf(side: Any, absent: float, x0: PyTree, space: Space, name: str) -> l
             entry = [absent if item is None else item for item in entry]
         traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(entry))
         entry = jnp.asarray(entry) if traced else np.asarray(absent if entry is None else entry, float)
-        if entry.ndim > len(shape) or any(a not in (1, b) for a, b in zip(entry.shape[::-1], shape[::-1], strict=False)):
+        if entry.ndim > len(shape) or any(
+            a not in (1, b) for a, b in zip(entry.shape[::-1], shape[::-1], strict=False)
+        ):
             raise ValueError(f"The {name} side of `bounds` has shape {entry.shape} where x0 has {shape}.")
         return entry
 

@@ -145,7 +145,8 @@ def _reviewed(flow: Lanes, setup: Setup, now: Pass, point: Point, limits: Limits
     def review(carry: Any) -> Any:
         watch, status, inner = carry
         watch, status, probe = watch.review(now, stepper.propose(inner, point, context) - point.x, limits, status)
-        wanted = due & (probe.failed if setup.is_warm else probe.failed | context.first)
+        wanted = probe.failed if setup.is_warm else probe.failed | context.first
+        wanted &= due & (status == Status.RUNNING.value)
 
         def restart(inner: Any) -> Any:
             return stepper.restart(inner, Restart(point, *probe.step(now.point), wanted), context)

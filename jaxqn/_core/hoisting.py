@@ -61,55 +61,55 @@ class Program:
         return self._compiled[function]
 
 
-# Called as adapter(fun, x, args): how the solver wants `fun` evaluated. It must be hashable.
+# Called as adapter(functions, x, args): how the solver wants them evaluated. It must be hashable.
 Adapter = Callable[[Any, PyTree, tuple[Any, ...]], PyTree]
 
 _programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
 _lock = threading.RLock()
 
 
-def hoist(adapter: Adapter, fun: Any, args: Any, x: PyTree) -> tuple[Program, Hoisted, PyTree]:
-    """Trace `adapter(fun, x, args)` as a function of x.
+def hoist(adapter: Adapter, functions: tuple[Any, ...], args: Any, x: PyTree) -> tuple[Program, Hoisted, PyTree]:
+    """Trace `adapter(functions, x, args)` as a function of x.
 
     Python integers in `args` are traced, so that a new value compiles nothing, unless `fun` needs
     their values, as for a shape or a loop's length.
     """
     args = args if isinstance(args, tuple) else (args,)
-    program, arguments = _program(adapter, fun, args, is_numeric)
+    program, arguments = _program(adapter, functions, args, is_numeric)
     if not program.refused_integers:
         try:
             return program, *program.trace(x, arguments)
         except (TypeError, IndexError):
             if not any(isinstance(leaf, int) for leaf in arguments):
                 raise
-    fixed, arguments = _program(adapter, fun, args, lambda leaf: is_numeric(leaf) and not isinstance(leaf, int))
+    fixed, arguments = _program(adapter, functions, args, lambda leaf: is_numeric(leaf) and not isinstance(leaf, int))
     traced = fixed.trace(x, arguments)
     program.refused_integers = True
     return fixed, *traced
 
 
 def _program(
-    adapter: Adapter, fun: Any, args: tuple[Any, ...], traced: Callable[[Any], bool]
+    adapter: Adapter, functions: tuple[Any, ...], args: tuple[Any, ...], traced: Callable[[Any], bool]
 ) -> tuple[Program, list[Any]]:
     # A plain function is held weakly: when a lambda dies, so do its program and what it closed over.
-    weak = inspect.isfunction(fun)
-    arguments, skeleton = split((weakref.ref(fun) if weak else fun, args), traced)
+    held = tuple(weakref.ref(function) if inspect.isfunction(function) else function for function in functions)
+    arguments, skeleton = split((held, args), traced)
     key = (Fixed(adapter), skeleton)
     with _lock:
         if key not in _programs:
-            _programs[key] = Program(_caller(adapter, skeleton, weak))
-            if weak:
-                weakref.finalize(fun, _forget, weakref.ref(_programs[key]))
+            _programs[key] = Program(_caller(adapter, skeleton))
+            for function in filter(inspect.isfunction, functions):
+                weakref.finalize(function, _forget, weakref.ref(_programs[key]))
             if len(_programs) > CACHE_SIZE:
                 _programs.popitem(last=False)
         _programs.move_to_end(key)
         return _programs[key], arguments
 
 
-def _caller(adapter: Adapter, skeleton: Skeleton, weak: bool) -> Callable[[PyTree, list[Any]], PyTree]:
+def _caller(adapter: Adapter, skeleton: Skeleton) -> Callable[[PyTree, list[Any]], PyTree]:
     def fun(x: PyTree, arguments: list[Any]) -> PyTree:
         held, args = skeleton.fill(arguments)
-        return adapter(held() if weak else held, x, args)
+        return adapter(tuple(item() if isinstance(item, weakref.ref) else item for item in held), x, args)
 
     return fun
 

@@ -16,8 +16,9 @@ DEFAULT_MAXFUN = 15000
 
 
 class Limits(Record):
-    gtol: Array | None
+    gtol: Array | None  # for a root, `tol`
     ftol: Array | None
+    ctol: Array | None
     max_step: Array | None
     maxiter: Array
     maxfun: Array
@@ -26,17 +27,19 @@ class Limits(Record):
     def checked(
         dtype: Any,
         *,
-        gtol: ArrayLike | None,
-        ftol: ArrayLike | None,
-        max_step: ArrayLike | None,
-        maxiter: ArrayLike | None,
-        maxfun: ArrayLike | None,
+        gtol: ArrayLike | None = None,
+        ftol: ArrayLike | None = None,
+        ctol: ArrayLike | None = None,
+        max_step: ArrayLike | None = None,
+        maxiter: ArrayLike | None = None,
+        maxfun: ArrayLike | None = None,
     ) -> "Limits":
         if maxiter is None and maxfun is None:
             maxfun = DEFAULT_MAXFUN
         return Limits(
             gtol=None if gtol is None else tolerance("gtol", gtol, dtype),
             ftol=None if ftol is None else tolerance("ftol", ftol, dtype),
+            ctol=None if ctol is None else tolerance("ctol", ctol, dtype),
             max_step=None if max_step is None else tolerance("max_step", max_step, dtype, allow_zero=False),
             maxiter=count("maxiter", UNLIMITED if maxiter is None else maxiter),
             maxfun=count("maxfun", UNLIMITED if maxfun is None else maxfun),

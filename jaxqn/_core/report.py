@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqn._core.problem import RootFinding
 from jaxqn._core.state import State
 from jaxqn._core.status import Status
 from jaxqn._core.stopping import GRADIENT_TOLERANCE
@@ -20,7 +21,8 @@ def message(state: State) -> str:
         counts = collections.Counter(codes.ravel().tolist()).most_common()
         return f"{codes.size} lanes: " + ", ".join(f"{count} {Status(code).name}" for code, count in counts) + "."
     status = Status(int(codes))
-    return f"{status.name}: {_explanation(status, state)}"
+    explain = _root_explanation if isinstance(state._setup.problem, RootFinding) else _explanation
+    return f"{status.name}: {explain(status, state)}"
 
 
 def summary(result: Any) -> str:
@@ -39,9 +41,14 @@ def _is_concrete(value: Any) -> bool:
 
 def _explanation(status: Status, state: State) -> str:
     limits = jax.device_get(state._limits)
-    g_norm = float(state._point.g_norm)
+    g_norm = float(state._point.reduced.g_norm)
     wanted = f"the default rule asks for {GRADIENT_TOLERANCE:g}" if limits.gtol is None else f"gtol = {limits.gtol:.3g}"
-    gradient = f"largest gradient entry is {g_norm:.3g} ({wanted})"
+    gradient = (
+        f"largest {'' if state._point.residual is None else 'projected '}gradient entry is {g_norm:.3g} ({wanted})"
+    )
+    if (at := state._point.equalities) is not None:
+        allowed = "" if limits.ctol is None else f" (ctol = {limits.ctol:.3g})"
+        gradient = f"violation is {float(at.violation):.3g}{allowed}, and the {gradient}"
     match status:
         case Status.RUNNING:
             return "the solve has not ended."
@@ -58,13 +65,20 @@ def _explanation(status: Status, state: State) -> str:
         case Status.SMALL_DECREASE:
             return f"the last relative decrease of f was at most ftol = {limits.ftol:.3g}. The {gradient}."
         case Status.MAXITER | Status.MAXFUN:
-            name = status.name.lower()
+            return _at_limit(status, state, gradient)
+        case Status.INVALID_BOUNDS:
+            return "some lower bound is above its upper bound, or NaN. Nothing was evaluated."
+        case Status.INFEASIBLE:
             return (
-                f"reached {name} = {getattr(limits, name)}. The {gradient}. "
-                f"Go on with jaxqn.resume(fun, result.state, args, {name}=...)."
+                f"the {gradient}, but no step from here lowers the violation. The equalities may contradict "
+                "each other; if they do not, start nearer to a point that meets them."
             )
         case Status.NONFINITE_START:
-            culprit = f"f is {float(state.fun)}" if not np.isfinite(state.fun) else "x or the gradient is not finite"
+            culprit = (
+                f"f is {float(state.fun)}"
+                if not np.isfinite(state.fun)
+                else "x, a gradient or a constraint is not finite"
+            )
             return f"{culprit} at x0. Start inside the domain of `fun`, and check the data for NaN."
         case Status.NO_PROGRESS:
             return (
@@ -80,9 +94,38 @@ def _explanation(status: Status, state: State) -> str:
     return "the solve was stopped."
 
 
-def _precision_advice(state: State) -> str:
+def _root_explanation(status: Status, state: State) -> str:
+    tol, eps = state._limits.gtol, state._setup.problem.space.eps
+    wanted = f"its backward error is {float(state._watch.error):.3g}; the default rule asks for {eps ** (2 / 3):.3g}"
+    size = f"largest entry of F is {float(state._point.g_norm):.3g} ({wanted if tol is None else f'tol = {tol:.3g}'})"
+    match status:
+        case Status.CONVERGED:
+            return f"the {size}."
+        case Status.PRECISION_LIMIT:
+            return f"F is lost in rounding. The {size}.{_precision_advice(state, 'tol')}"
+        case Status.MAXITER | Status.MAXFUN:
+            return _at_limit(status, state, size)
+        case Status.NONFINITE_START:
+            return "F or x is not finite at x0. Start inside the domain of `fun`, and check the data for NaN."
+        case Status.NO_PROGRESS:
+            return (
+                f"‖F‖ has not fallen by 1% in {state._watch.idle} evaluations. At the best point the {size}. "
+                "There may be no root; if there is, start nearer to it, or give the equations one scale."
+            )
+    return _explanation(status, state)
+
+
+def _at_limit(status: Status, state: State, measured: str) -> str:
+    name = status.name.lower()
+    return (
+        f"reached {name} = {getattr(state._limits, name)}. The {measured}. "
+        f"Go on with jaxqn.resume(fun, result.state, args, {name}=...)."
+    )
+
+
+def _precision_advice(state: State, name: str = "gtol") -> str:
     gtol = state._limits.gtol
-    advice = " To meet gtol, raise it or rescale f." if gtol is not None and gtol > 0 else ""
-    if state._setup.space.eps > np.finfo(np.float64).eps:
+    advice = f" To meet {name}, raise it or rescale `fun`." if gtol is not None and gtol > 0 else ""
+    if state._setup.problem.space.eps > np.finfo(np.float64).eps:
         advice += ' For more digits use float64, in 64-bit mode: jax.config.update("jax_enable_x64", True).'
     return advice

@@ -108,7 +108,9 @@ def succeeded(state: State) -> Array:
     if limits.gtol is not None:
         at_limit &= limits.gtol == 0
     success = jnp.isin(state.status, jnp.array([Status.CONVERGED, Status.SMALL_DECREASE], jnp.int32)) | at_limit
-    return success if at is None or limits.ctol is None else success & ((at.violation <= limits.ctol) | (limits.ctol == 0))
+    return (
+        success if at is None or limits.ctol is None else success & ((at.violation <= limits.ctol) | (limits.ctol == 0))
+    )
 
 
 def result_of(state: State, solution: Solution) -> Result:

@@ -7,11 +7,10 @@ from jax import Array
 
 from jaxqn._algebra.record import Record, static
 from jaxqn._algebra.skeleton import PyTree
-from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
 from jaxqn._core.limits import Limits
-from jaxqn._core.stopping import Watch
-from jaxqn._steps.protocol import Point, Stepper
+from jaxqn._core.problem import Minimisation, RootFinding
+from jaxqn._steps.protocol import Bounds, Point
 from jaxqn.curvature._matrix import Matrix
 
 
@@ -19,11 +18,12 @@ from jaxqn.curvature._matrix import Matrix
 class Setup:
     """What is fixed for a whole solve."""
 
-    space: Space
+    problem: Minimisation | RootFinding
     method: Any
-    stepper: Stepper
-    has_aux: bool
-    value_and_grad: bool
+    stepper: Any  # a `Stepper`; that of a root is never restarted, and takes no `hess_inv0`
+    watch: Any  # the class of the stopping rule
+    is_warm: bool  # `hess_inv0` was given
+    derivative: Any
 
 
 class State(Record):
@@ -40,26 +40,28 @@ class State(Record):
     nfev: Array
     _setup: Setup = static()
     _limits: Limits
+    _bounds: Bounds | None
     _point: Point
     _trial: Vector
     _inner: Any  # the stepper's own state
-    _watch: Watch
+    _watch: Any
 
     @property
     def x(self) -> PyTree:
         """The last accepted iterate."""
-        return self._setup.space.tree(self._point.x)
+        return self._setup.problem.space.tree(self._point.x)
 
     @property
-    def fun(self) -> Array:
-        """The value at `x`; infinite before the first evaluation."""
-        return self._point.f
+    def fun(self) -> PyTree:
+        """The value at `x`, which is infinite before the first evaluation. For a root, F."""
+        return self._setup.problem.value(self._point)
 
     @property
     def jac(self) -> PyTree:
-        """The gradient at `x`, as `jax.grad` gives it."""
-        space = self._setup.space
-        return space.skeleton.fill(space.conjugate(space.unpack(self._point.g)), with_fixed=False)
+        """The gradient at `x`, as `jax.grad` gives it. None for a root."""
+        problem = self._setup.problem
+        arrays = problem.gradient(self._point.g)
+        return None if arrays is None else problem.space.skeleton.fill(arrays, with_fixed=False)
 
     @property
     def hess_inv(self) -> Matrix:

@@ -62,6 +62,9 @@ def _attach_jvp(primals: tuple[Inputs, State], tangents: tuple[Inputs, Any]) -> 
 
     _, dz_carried = jax.jvp(carried, (theta,), (d_theta,))
     _, drift = jax.jvp(lambda z, theta: condition.value(inputs_at(theta), z), (z, theta), (dz_carried, d_theta))
+    # JAX transposes a linear solve only if every part of its right side depends on the tangents.
+    tie = 0 * sum(jnp.sum(t.ravel()[:1].real).astype(solution.x.dtype) for t in d_theta)
+    drift = jax.tree.map(lambda part: part + tie, drift)
     dz = jax.tree.map(jnp.subtract, dz_carried, condition.solve(inputs, z, drift))
 
     def outputs(z: Unknowns, theta: list[Array]) -> Solution:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+from typing import ClassVar
 
 from jaxqn._algebra.space import Space
 from jaxqn._steps.protocol import Stepper
@@ -11,11 +12,8 @@ DENSE_LIMIT = 10_000
 
 
 @dataclasses.dataclass(frozen=True)
-class Method:
-    """The frozen, hashable options of a method. How a method plugs into the solver is private."""
-
-    def _stepper(self, space: Space) -> Stepper:
-        raise NotImplementedError
+class Options:
+    """Frozen and hashable, and checked when made."""
 
     def _require_count(self, name: str, least: int) -> None:
         value = getattr(self, name)
@@ -28,6 +26,17 @@ class Method:
     def _require_choice(self, name: str, *choices: object) -> None:
         if getattr(self, name) not in choices:
             raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {getattr(self, name)!r}.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Method(Options):
+    """A method of minimisation. How it plugs into the solver is private."""
+
+    _is_dense: ClassVar[bool] = False
+    _is_definite: ClassVar[bool] = True
+
+    def _stepper(self, space: Space) -> Stepper:
+        raise NotImplementedError
 
     def _require_dense(self, space: Space) -> None:
         if space.size > DENSE_LIMIT:

@@ -21,6 +21,7 @@ from jaxqn._searches.wolfe import Wolfe
 from jaxqn._steps.line import Line, Secant
 from jaxqn._steps.protocol import Restart
 from jaxqn.curvature._inverse_bfgs import Entry, InverseBFGS, has_curvature
+from jaxqn.curvature._matrix import Matrix
 
 # At μ = 0 the record's map is singular. Below this, a step takes η = 1.
 LEAST_MU = 0.01
@@ -73,6 +74,9 @@ class BroydenClass(Method):
 
     def _empty(self, space: Space, like: Vector) -> Model:
         return Model.empty(space, like, self.memory)
+
+    def _adopt(self, model: Model, guess: Matrix) -> tuple[Model, Vector | None]:
+        return model.adopted(guess)
 
     def _turn(self, model: Model, secant: Secant) -> tuple[Model, Vector]:
         H, s, y, g, b, unit = model.H, secant.s, secant.y, secant.new.g, secant.sy, secant.unit

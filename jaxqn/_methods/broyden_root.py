@@ -82,7 +82,9 @@ class SecantRoot:
     def start(self, space: Space, blank: Point, capped: bool) -> RootState:
         x = blank.x
         G = self.matrix._empty(space, x, self.memory, jnp.ones((), x.dtype))
-        return RootState(G, x.map(jnp.copy), x.zeros_like(), x.zeros_like(), Nonmonotone.idle(x.dtype), jnp.array(False))
+        return RootState(
+            G, x.map(jnp.copy), x.zeros_like(), x.zeros_like(), Nonmonotone.idle(x.dtype), jnp.array(False)
+        )
 
     def judge(self, state: RootState, best: Point, trial: Point, context: Context) -> tuple[RootState, Verdict]:
         first, search, finite = context.first, state.search, jnp.isfinite(trial.f)

@@ -16,6 +16,7 @@ from jaxqn._searches.wolfe import Wolfe
 from jaxqn._steps.line import Line, Secant
 from jaxqn._steps.protocol import Restart
 from jaxqn.curvature._inverse_bfgs import Entry, InverseBFGS, has_curvature
+from jaxqn.curvature._matrix import Matrix
 
 
 class Model(Record):
@@ -59,6 +60,10 @@ class CorrectedBNS(Method):
 
     def _empty(self, space: Space, like: Vector) -> Model:
         return Model(lbfgs.Model.empty(space, like, self.memory), Flags.none(self._count))
+
+    def _adopt(self, model: Model, guess: Matrix) -> tuple[Model, Vector | None]:
+        pairs, root = model.pairs.adopted(guess)
+        return model._replace(pairs=pairs), root
 
     def _turn(self, model: Model, secant: Secant) -> tuple[Model, Vector]:
         s, y, g, b = secant.s, secant.y, secant.new.g, secant.sy

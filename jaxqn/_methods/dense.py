@@ -1,6 +1,7 @@
 """The dense methods of Hauser's notes (2005), and the self-scaled Broyden family."""
 
 import dataclasses
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -29,12 +30,18 @@ class Model(Record):
 class DenseMethod(Method):
     """A line search on an n × n array, which is H unless a subclass says otherwise."""
 
+    _is_dense: ClassVar[bool] = True
+
     def _stepper(self, space: Space) -> Line:
         self._require_dense(space)
         return Line(self, Wolfe())
 
     def _scalar(self, space: Space, scale: Array) -> Matrix:
         return Dense(space, scale * jnp.eye(space.size, dtype=space.dtype))
+
+    def _from_matrix(self, guess: Matrix) -> Matrix:
+        entries = guess.todense()
+        return Dense(guess._space, (entries + entries.T) / 2)
 
     def _updated(self, H: Matrix, s: Array, y: Array, sBs: Array) -> tuple[Matrix, Array]:
         """The matrix after an update, and whether that was sound."""
@@ -45,6 +52,9 @@ class DenseMethod(Method):
 
     def _empty(self, space: Space, like: Vector) -> Model:
         return Model(self._scalar(space, jnp.ones((), like.dtype)), jnp.array(True))
+
+    def _adopt(self, model: Model, guess: Matrix) -> tuple[Model, Vector | None]:
+        return Model(self._from_matrix(guess), jnp.array(False)), None
 
     def _turn(self, model: Model, secant: Secant) -> tuple[Model, Vector]:
         space = model.H._space
@@ -74,6 +84,9 @@ class BFGS(DenseMethod):
     def _scalar(self, space: Space, scale: Array) -> Matrix:
         return CholeskyInverse(space, jnp.eye(space.size, dtype=space.dtype) / jnp.sqrt(scale))
 
+    def _from_matrix(self, guess: Matrix) -> Matrix:
+        return CholeskyInverse.of(guess)
+
     def _updated(self, H: CholeskyInverse, s: Array, y: Array, sBs: Array) -> tuple[Matrix, Array]:  # type: ignore[override]
         C = bfgs_factor(H._C, s, y)
         return H._replace(_C=C), has_curvature(dot(s, y), dot(y, y)) & is_positive(jnp.diag(C)).all()
@@ -86,6 +99,8 @@ class SR1(DenseMethod):
     An update is skipped if |rᵀy| ≤ √ε‖r‖‖y‖. H may be indefinite. Where −Hg leads uphill, the
     search follows +Hg, along which the model's curvature is negative.
     """
+
+    _is_definite: ClassVar[bool] = False
 
     def _updated(self, H: Dense, s: Array, y: Array, sBs: Array) -> tuple[Matrix, Array]:  # type: ignore[override]
         r = s - matvec(H._entries, y)

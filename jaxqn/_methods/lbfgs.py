@@ -12,7 +12,9 @@ from jaxqn._methods.base import Method
 from jaxqn._searches.wolfe import Wolfe
 from jaxqn._steps.line import Line, Secant
 from jaxqn._steps.protocol import Restart
+from jaxqn.curvature._guess import diagonal_of, same_kind
 from jaxqn.curvature._inverse_bfgs import Entry, InverseBFGS, has_curvature
+from jaxqn.curvature._matrix import Matrix
 
 
 class Model(Record):
@@ -30,6 +32,11 @@ class Model(Record):
         new = taken & (jnp.arange(ring.memory, dtype=ring.slot.dtype) == ring.slot)
         products = jnp.where(new[None, :], jnp.stack([s.dot(g), y.dot(g)])[:, None], products)
         return Model(self.H._with_entry(ring.push(s, y, taken), entry, taken), products)
+
+    def adopted(self, guess: Matrix) -> tuple["Model", Vector | None]:
+        diagonal = diagonal_of(guess)
+        H, root = same_kind(guess, self.H) or (self.H._cleared(diagonal.scale), diagonal.root)
+        return self._replace(H=H), root
 
     def cleared(self, restart: Restart) -> "Model":
         return self._replace(H=self.H._cleared(restart.scale))
@@ -62,6 +69,9 @@ class LBFGS(Method):
 
     def _empty(self, space: Space, like: Vector) -> Model:
         return Model.empty(space, like, self.memory)
+
+    def _adopt(self, model: Model, guess: Matrix) -> tuple[Model, Vector | None]:
+        return model.adopted(guess)
 
     def _turn(self, model: Model, secant: Secant) -> tuple[Model, Vector]:
         y, g = secant.y, secant.new.g

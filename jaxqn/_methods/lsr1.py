@@ -1,6 +1,7 @@
 """Limited-memory SR1 in a trust region."""
 
 import dataclasses
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,13 +15,22 @@ from jaxqn._methods.base import Method
 from jaxqn._searches.radius import Region
 from jaxqn._steps import trust_region
 from jaxqn._steps.protocol import Context, Point, Restart, Verdict
+from jaxqn.curvature._compact import LowRank, reciprocal, scaled
 from jaxqn.curvature._gram import balanced, is_storable
+from jaxqn.curvature._guess import diagonal_of, same_kind
 from jaxqn.curvature._matrix import Matrix
 from jaxqn.curvature._sr1 import SR1, Corrections
 
 
-class TrustState(Record):
+class SR1Inverse(LowRank):
+    """B⁻¹, with the B that another solve needs to go on from it."""
+
     B: SR1
+
+
+class TrustState(Record):
+    B: SR1  # in the variables x/root, in which the region is a ball
+    root: Vector | None
     step: Vector
     region: Region
     failed: Array
@@ -41,6 +51,8 @@ class LSR1(Method):
 
     memory: int = 10
 
+    _is_definite: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         self._require_count("memory", least=1)
 
@@ -54,43 +66,48 @@ class TrustRegion:
 
     memory: int
 
-    def start(self, space: Space, x: Vector, capped: bool) -> TrustState:
+    def start(self, space: Space, blank: Point, capped: bool) -> TrustState:
+        x = blank.x
         radius, length, predicted, sigma = (jnp.ones((), x.dtype) for _ in range(4))
         region = Region(radius, length, predicted, jnp.zeros((), jnp.int32), jnp.zeros((), x.dtype))
-        return TrustState(SR1._empty(space, x, self.memory, sigma), x.zeros_like(), region, jnp.array(False))
+        return TrustState(SR1._empty(space, x, self.memory, sigma), None, x.zeros_like(), region, jnp.array(False))
+
+    def adopt(self, state: TrustState, guess: Matrix) -> TrustState:
+        if isinstance(guess, SR1Inverse) and (own := same_kind(guess.B, state.B)):
+            return state._replace(B=own[0], root=guess._left)
+        diagonal = diagonal_of(guess)
+        return state._replace(B=state.B._cleared(1 / diagonal.scale), root=diagonal.root)
 
     def judge(self, state: TrustState, point: Point, trial: Point, context: Context) -> tuple[TrustState, Verdict]:
-        s = trial.x - point.x
+        s, root, first = trial.x - point.x, state.root, context.first
         slope0, slope = point.g.dot(s), trial.g.dot(s)
         region, accepted, failed = state.region.judged(trial.f - point.f, slope0, slope, context.noise(point))
-        accepted |= context.first
-        usable = context.live & ~context.first & jnp.isfinite(trial.f)
-        B, corrections = _learn(state.B, s, trial.g - point.g, usable)
+        accepted |= first
+        usable = context.live & ~first & jnp.isfinite(trial.f)
+        B, corrections = _learn(state.B, scaled(reciprocal(root), s), scaled(root, trial.g - point.g), usable)
 
-        g, g_norm = select(accepted, (trial.g, trial.g_norm), (point.g, point.g_norm))
-        sigma, radius = B._scale, _capped(region.radius, context)
-        g_length = g_norm * (g / g_norm).norm()
+        g = scaled(root, select(accepted, trial.g, point.g))
+        g_length, sigma = _length(g), B._scale
+        # A matrix that was given is trusted for somewhat more than the step of its initial part.
+        radius = jnp.where(first, 10 * g_length / sigma, region.radius)
         Sg, Yg = B._ring.by_age(B._ring.products(g / g_length).ravel()).reshape(2, -1)
         Qg = jnp.where(B._gram.valid, Yg - sigma * Sg, 0)
         spectrum = trust_region.Spectrum.of(corrections, sigma)
         h, weights, predicted = trust_region.solve(spectrum, sigma, Qg, g_length, radius, g.size)
         weights = jnp.where(B._gram.valid, weights, 0)
         step = -h * g + B._ring.combine(B._ring.by_slot(jnp.concatenate([-sigma * weights, weights])))
-
-        length = radius * (step / radius).norm()
+        step, length = scaled(root, step), radius * (step / radius).norm()
 
         # B cannot hold a curvature below εσ. Where f is that straight, lengthen the last step.
         straight = accepted & (slope <= 0.99 * slope0) & (slope0 < 0) & (length < 2 * region.length)
-        stretch = _capped(4 * region.length, context) / region.length
-        along = stretch * s, stretch * region.length, -0.5 * stretch * slope
-        step, length, predicted = select(straight, along, (step, length, predicted))
+        step, length, predicted = select(straight, (4 * s, 4 * region.length, -2 * slope), (step, length, predicted))
 
         # A step that rounds to zero in x has no slope.
-        failed |= ~is_positive(predicted) | ~is_positive(length) | (slope0 == 0) & (slope == 0)
+        failed = ~first & (failed | (slope0 == 0) & (slope == 0)) | ~is_positive(predicted) | ~is_positive(length)
         region = region._replace(radius=jnp.maximum(radius, length), length=length, predicted=predicted)
-        if context.max_step is not None:
-            step = jnp.minimum(1, context.max_step / length) * step
-        return TrustState(B, step, region, failed), Verdict(accepted, slope0, slope - slope0, region.noise)
+        region = region._replace(rejections=jnp.where(first, 0, region.rejections))
+        state = _capped(TrustState(B, root, step, region, failed), context)
+        return state, Verdict(accepted, slope0, slope - slope0, region.noise)
 
     def advance(self, state: TrustState, point: Point, trial: Point, context: Context) -> tuple[TrustState, Array]:
         return state, state.failed
@@ -98,23 +115,32 @@ class TrustRegion:
     retreat = advance
 
     def restart(self, state: TrustState, restart: Restart, context: Context) -> TrustState:
-        size = restart.step.max_norm()
-        length = size * (restart.step / size).norm()
-        radius = _capped(length, context)
-        step = (radius / length) * restart.step
-        predicted = -0.5 * restart.point.g.dot(step)
-        region = Region(radius, radius, predicted, jnp.zeros_like(state.region.rejections), state.region.noise)
-        return state._replace(B=state.B._cleared(1 / restart.scale), step=step, region=region)
+        length = _length(scaled(reciprocal(state.root), restart.step))
+        predicted = -0.5 * restart.point.g.dot(restart.step)
+        region = Region(length, length, predicted, jnp.zeros_like(state.region.rejections), state.region.noise)
+        sigma = _length(scaled(state.root, restart.point.g)) / length
+        return _capped(state._replace(B=state.B._cleared(sigma), step=restart.step, region=region), context)
 
-    def propose(self, state: TrustState, point: Point) -> Vector:
+    def propose(self, state: TrustState, point: Point, context: Context) -> Vector:
         return point.x + state.step
 
     def hess_inv(self, state: TrustState) -> Matrix:
-        return state.B.inverse()
+        H = state.B.inverse()
+        return SR1Inverse(H._space, state.root, state.root, H._seed(), H._rows(), H._middle(), state.B)
 
 
-def _capped(radius: Array, context: Context) -> Array:
-    return radius if context.max_step is None else jnp.minimum(radius, context.max_step)
+def _length(v: Vector) -> Array:
+    """‖v‖, where its square would leave the range."""
+    size = v.max_norm()
+    return size * (v / size).norm()
+
+
+def _capped(state: TrustState, context: Context) -> TrustState:
+    if context.max_step is None:
+        return state
+    share, region = jnp.minimum(1, context.max_step / state.step.max_norm()), state.region
+    region = region._replace(length=share * region.length, predicted=share * region.predicted)
+    return state._replace(step=share * state.step, region=region)
 
 
 def _learn(B: SR1, s: Vector, y: Vector, usable: Array) -> tuple[SR1, Corrections]:

@@ -9,7 +9,9 @@ in one turn, so the gradient is never stored.
 """
 
 import dataclasses
+from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
@@ -26,7 +28,10 @@ from jaxqn._searches.wolfe import Wolfe
 from jaxqn._steps.line import Line, Secant
 from jaxqn._steps.protocol import Restart
 from jaxqn.curvature._compact import LowRank
+from jaxqn.curvature._dense import CholeskyInverse
+from jaxqn.curvature._guess import Diagonal, diagonal_of, same_kind
 from jaxqn.curvature._inverse_bfgs import has_curvature
+from jaxqn.curvature._matrix import Matrix
 
 # Section 4.2: a gradient joins the basis if this share of it is new. Its square is the least that
 # ‖g‖² − ‖u‖² can resolve in float64.
@@ -52,6 +57,14 @@ class Model(Record):
     reduced: Reduced
 
 
+class ReducedInverse(LowRank):
+    """The inverse of (2.7), with what another solve needs to go on from it."""
+
+    explicit: bool = static()
+    oldest: Array
+    reduced: Reduced
+
+
 @dataclasses.dataclass(frozen=True)
 class Iteration:
     """The steps of Algorithm 3.1. If the basis has room for n vectors, they are those of Algorithm 2.1."""
@@ -67,6 +80,22 @@ class Iteration:
         zero = jnp.zeros((), jnp.int32)
         reduced = self._one_vector(jnp.ones((), like.dtype), *(jnp.zeros((), like.dtype),) * 2)._replace(r=zero + 0)
         return Model(space, Rows.zeros(self.capacity, like), zero, reduced)
+
+    def _adopt(self, model: Model, guess: Matrix) -> tuple[Model, Vector | None]:
+        own = same_kind(guess, self._hess_inv(model))
+        if own and isinstance(guess, ReducedInverse) and guess.explicit == self.explicit:
+            return Model(model.space, own[0].rows, own[0].oldest, own[0].reduced), own[1]
+        if self.drops or isinstance(guess, Diagonal):
+            diagonal = diagonal_of(guess)
+            return model._replace(
+                reduced=model.reduced._replace(sigma=1 / diagonal.scale, fresh=jnp.array(False))
+            ), diagonal.root
+        # A whole matrix is a reduced Hessian in the basis I.
+        n, R = self.capacity, model.reduced.R
+        basis = Rows(jax.vmap(model.space.unflatten)(R[:n, :n]).blocks)
+        R = R.at[:n, :n].set(CholeskyInverse.of(guess)._C)
+        reduced = model.reduced._replace(r=model.reduced.r + n, sigma=R[0, 0] ** 2, R=R, fresh=jnp.array(False))
+        return model._replace(basis=basis, reduced=reduced), None
 
     def _reset(self, model: Model, restart: Restart) -> Model:
         length = restart.step.max_norm()
@@ -84,7 +113,8 @@ class Iteration:
         old, g_norm = model.reduced, secant.new.g_norm
         g = secant.new.g / g_norm  # so that its square stays in range
         u, w, rho = self._orthogonalise(model, g)
-        accepted = secant.usable & is_positive(rho) & (rho >= self.acceptance * g.norm()) & (old.r < g.size)
+        looks = secant.usable | secant.opening  # at x0 the step is zero, and the update is skipped
+        accepted = looks & is_positive(rho) & (rho >= self.acceptance * g.norm()) & (old.r < g.size)
 
         # Expand, (2.5) and (2.6); then update, and reinitialise.
         new = accepted & (jnp.arange(self.capacity + 1, dtype=old.r.dtype) == old.r)
@@ -92,13 +122,13 @@ class Iteration:
         T = jnp.where(new[None, :], u[:, None], old.T)
         u = g_norm * u
         reduced = self._updated(old, new, secant.unit * secant.t * old.q, secant.unit * (u - old.v))
-        reduced = select(secant.usable, reduced._replace(r=old.r + accepted.astype(old.r.dtype), T=T, v=u), old)
+        reduced = select(looks, reduced._replace(r=old.r + accepted.astype(old.r.dtype), T=T, v=u), old)
 
         # w/ρ, or in the implicit form g, is the basis vector that has no row yet.
         extra = where(accepted, w / rho if self.explicit else g, 0)
         model = model._replace(reduced=reduced)
         if self.drops:
-            model, extra = self._dropped(model, extra, secant.usable & (reduced.r > self.capacity))
+            model, extra = self._dropped(model, extra, looks & (reduced.r > self.capacity))
         return self._with_direction(model, extra, accepted)
 
     def _orthogonalise(self, model: Model, g: Vector) -> tuple[Array, Vector, Array]:
@@ -181,7 +211,7 @@ class Iteration:
     def _combine(self, model: Model, weights: Array) -> Vector:
         return model.basis.combine(jnp.roll(weights[:-1], model.oldest))
 
-    def _hess_inv(self, model: Model) -> LowRank:
+    def _hess_inv(self, model: Model) -> ReducedInverse:
         m, reduced = self.capacity, model.reduced
         identity = jnp.eye(m, dtype=reduced.R.dtype)
         active = jnp.arange(m, dtype=reduced.r.dtype) < reduced.r
@@ -190,7 +220,9 @@ class Iteration:
         if not self.explicit:
             T_inv = solve_triangular(reduced.T[:m, :m], identity)
             K = jnp.roll(matmul(T_inv, K, T_inv.T), model.oldest, axis=(0, 1))
-        return LowRank(model.space, None, None, 1 / reduced.sigma, model.basis, K)
+        return ReducedInverse(
+            model.space, None, None, 1 / reduced.sigma, model.basis, K, self.explicit, model.oldest, reduced
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -240,6 +272,8 @@ class RHR(Method):
     """
 
     reinitialize: bool = True
+
+    _is_dense: ClassVar[bool] = True
 
     def _stepper(self, space: Space) -> Line:
         self._require_dense(space)

@@ -16,7 +16,9 @@ from jaxqn._searches.wolfe import Wolfe
 from jaxqn._steps.line import Line, Secant
 from jaxqn._steps.protocol import Restart
 from jaxqn.curvature._diagonal_bfgs import DiagonalBFGS, learnt_diagonal
+from jaxqn.curvature._guess import diagonal_of, same_kind
 from jaxqn.curvature._inverse_bfgs import extend_inverse, has_curvature
+from jaxqn.curvature._matrix import Matrix
 from jaxqn.curvature._ring import following
 
 CORRECTIONS = 2
@@ -59,6 +61,10 @@ class ScaledBNS(Method):
         return Model(
             DiagonalBFGS._empty(space, like, self.memory), jnp.zeros(self.memory, like.dtype), Flags.none(CORRECTIONS)
         )
+
+    def _adopt(self, model: Model, guess: Matrix) -> tuple[Model, Vector | None]:
+        H, _ = same_kind(guess, model.H) or (model.H._replace(_initial=diagonal_of(guess)._diagonal()), None)
+        return model._replace(H=H), None
 
     def _turn(self, model: Model, secant: Secant) -> tuple[Model, Vector]:
         H, flags, g = model.H, model.flags, secant.new.g

@@ -36,7 +36,9 @@ class Nonmonotone(NamedTuple):
         return self._replace(step=step, trials=self.trials + 1)
 
     def moved(self, norm: Array) -> "Nonmonotone":
-        return self._replace(recent=jnp.append(norm, self.recent[:-1]), start=jnp.where(self.start > 0, self.start, norm))
+        return self._replace(
+            recent=jnp.append(norm, self.recent[:-1]), start=jnp.where(self.start > 0, self.start, norm)
+        )
 
     def renewed(self, counts: Array) -> "Nonmonotone":
         searches = self.searches + counts.astype(jnp.int32)

@@ -31,6 +31,7 @@ class Secant(NamedTuple):
     slopes: tuple[Array, Array]  # gᵀd at both ends
     f_rounding: Array  # the error to expect in either value of f
     usable: Array  # if false, the model must stay as it is
+    opening: Array | bool = False  # `new` is x0, so there is no step yet
 
     @property
     def unit(self) -> Array:

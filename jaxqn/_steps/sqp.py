@@ -7,7 +7,6 @@ Hessian. Fletcher's second-order correction (1982) answers the Maratos effect.
 import dataclasses
 import enum
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,7 +21,6 @@ from jaxqn._searches.merit import Backtrack
 from jaxqn._steps.protocol import Context, Equalities, Point, Restart, Trouble, Verdict
 from jaxqn._steps.restoration import FIRST_DAMPING, Restoration
 from jaxqn.curvature._bfgs import BFGS
-from jaxqn.curvature._compact import scaled
 from jaxqn.curvature._guess import diagonal_of, same_kind, with_root
 from jaxqn.curvature._inverse_bfgs import InverseBFGS
 from jaxqn.curvature._matrix import Matrix
@@ -122,7 +120,9 @@ class SQP:
         corrects &= is_positive(correction.max_norm())
         if context.max_step is not None:
             corrects &= (state.direction + correction).max_norm() <= context.max_step
-        shortened = state.entering(Phase.SEARCHING, offset=state.offset.zeros_like(), search=search.shortened(state.change))
+        shortened = state.entering(
+            Phase.SEARCHING, offset=state.offset.zeros_like(), search=search.shortened(state.change)
+        )
         searching = select(corrects, state.entering(Phase.CORRECTING, offset=correction), shortened)
 
         exhausted = searching.search.trials >= merit.MAX_TRIALS
@@ -160,7 +160,7 @@ def _lagrangian_change(old: Point, new: Point, multipliers: Array) -> Vector:
 
 def newton_step(H: InverseBFGS, g: Vector, at: Equalities, c: Array) -> tuple[Vector, Array]:
     """(3.19) and (3.20), in the orthonormal basis AT: a redundant constraint drops out."""
-    A = at.A if H._left is None else Rows(jax.vmap(lambda a: scaled(H._left, a))(Vector(at.gradients)).blocks)
+    A = at.A if H._left is None else at.A.scaled(H._left)
     WA = H._rows().cross(A)
     AHA = H._seed() * (at.AA if H._left is None else A.gram()) + matmul(WA.T, H._middle(), WA)  # (3.21)
     kept = jnp.any(at.T != 0, axis=0)
@@ -191,7 +191,9 @@ def _planned(state: SQPState, point: Point, context: Context) -> tuple[SQPState,
     step = jnp.ones_like(mu) if context.max_step is None else jnp.minimum(1, context.max_step / d.max_norm())
     rounding = 10 * context.eps * jnp.abs(point.f) + mu * c_rounding
     search = Backtrack(step, mu, slope, rounding, jnp.zeros_like(state.search.trials))
-    planned = state.entering(Phase.SEARCHING, direction=d, offset=d.zeros_like(), multipliers=multipliers, search=search)
+    planned = state.entering(
+        Phase.SEARCHING, direction=d, offset=d.zeros_like(), multipliers=multipliers, search=search
+    )
     return planned, ~(repair > LEAST_REPAIR * reach * violation) | ~jnp.isfinite(slope)
 
 

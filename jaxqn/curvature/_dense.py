@@ -29,6 +29,12 @@ class CholeskyInverse(Matrix):
 
     _C: Array
 
+    @staticmethod
+    def of(H: Matrix) -> "CholeskyInverse":
+        # Factoring H from its far corner gives H = UUᵀ with U upper triangular, and then C = U⁻¹.
+        U = jnp.linalg.cholesky(H.todense()[::-1, ::-1])[::-1, ::-1]
+        return CholeskyInverse(H._space, solve_triangular(U, jnp.eye(len(U), dtype=U.dtype)))
+
     def _apply(self, v: Vector) -> Vector:
         return self._space.unflatten(cho_solve((self._C, False), self._space.flatten(v)))
 

@@ -43,6 +43,13 @@ class DiagonalBFGS(Matrix):
         r = self._initial * (v + self._Y.combine(-u))
         return r + self._S.combine(matvec(self._R_inv.T, self._D * u - self._Y.products(r)))
 
+    def _whitened(self) -> tuple[Vector, Rows, Array, Array]:
+        """As for `InverseBFGS`."""
+        root, memory = self._initial.map(jnp.sqrt), len(self._S)
+        halves = zip(self._S.scaled(root.map(jnp.reciprocal)).blocks, self._Y.scaled(root).blocks, strict=True)
+        age = (jnp.arange(memory, dtype=self._slot.dtype) - self._slot) % memory
+        return root, Rows(tuple(map(jnp.concatenate, halves))), age, jnp.diag(self._R_inv) > 0
+
     def _diagonal(self) -> Vector:
         P = self._S.mix(self._R_inv)
         cross = Vector(jax.tree.map(lambda p, y: jnp.sum(p * y, axis=0), P.blocks, self._Y.blocks))

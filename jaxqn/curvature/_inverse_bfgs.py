@@ -4,14 +4,16 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from jaxqn._algebra.lanes import select
 from jaxqn._algebra.record import Record
-from jaxqn._algebra.small import is_positive, matvec
+from jaxqn._algebra.rows import Rows
+from jaxqn._algebra.small import is_positive, matvec, padded
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
 from jaxqn.curvature._bfgs import BFGS, inverse_root, log_determinant
-from jaxqn.curvature._compact import Compact, LowRank, reciprocal
+from jaxqn.curvature._compact import Compact, LowRank, reciprocal, scaled
 from jaxqn.curvature._gram import Gram
 from jaxqn.curvature._ring import Ring
 from jaxqn.curvature._secant_matrix import SecantMatrix
@@ -113,6 +115,23 @@ class InverseBFGS(SecantMatrix):
         R_inv, YY = (jnp.zeros((memory, memory), like.dtype) for _ in range(2))
         factors = InverseFactors(R_inv, jnp.zeros(memory, like.dtype), YY, seed)
         return cls(space, None, None, True, Ring.empty(memory, like), factors)
+
+    @classmethod
+    def _of(cls, B: BFGS) -> Self:
+        """B⁻¹ from the inner products that B keeps, in O(m³)."""
+        ring, gram = B._ring, B._gram
+        identity = jnp.diag(gram.valid.astype(gram.SY.dtype))
+        R_inv = solve_triangular(padded(jnp.triu(gram.SY), gram.valid), identity)
+        factors = InverseFactors(*map(ring.by_slot, (R_inv, jnp.diag(gram.SY), gram.YY)), 1 / B._scale)
+        return cls(B._space, reciprocal(B._right), reciprocal(B._left), B._rescales, ring, factors)
+
+    def _whitened(self) -> tuple[Vector, Rows, Array, Array]:
+        """√H₀; the pairs in the variables x/√H₀; and for each slot its rank by age, and whether it is in use."""
+        ring, root = self._ring, jnp.sqrt(self._seed())
+        weights = jnp.repeat(jnp.stack([1 / root, root]), ring.memory)
+        rows = Rows(tuple(b * weights.reshape(-1, *(1,) * (b.ndim - 1)) for b in ring.rows.blocks))
+        age = ring.by_slot(jnp.arange(ring.memory))
+        return scaled(self._left, rows[0].zeros_like() + root), rows, age, jnp.diag(self._factors.R_inv) > 0
 
     def _cleared(self, seed: Array) -> Self:
         return self._replace(_factors=self._factors._replace(R_inv=jnp.zeros_like(self._factors.R_inv), gamma=seed))

@@ -1,7 +1,7 @@
 """How a compact matrix is made, updated and reset."""
 
 import numbers
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -65,7 +65,7 @@ class SecantMatrix(Compact):
 
     def update(self, s: PyTree, y: PyTree) -> tuple[Self, Array]:
         """The matrix with one more pair, and whether the pair was taken. If not, it is the same matrix."""
-        return _update(self, self._space.vector(s, "`s`"), self._space.vector(y, "`y`"))
+        return _update(self, self._space.vector(s, "`s`"), self._space.vector(y, "`y`"), True)
 
     def reset(self) -> Self:
         """The initial matrix again."""
@@ -78,6 +78,11 @@ class SecantMatrix(Compact):
     def _cleared(self, seed: Array) -> Self:
         raise NotImplementedError
 
+    def _learn(self, s: Vector, y: Vector, usable: Array) -> tuple[Self, Array]:
+        of_input, of_output = self._right, reciprocal(self._left)
+        of_s, of_y = (of_output, of_input) if self._is_inverse else (of_input, of_output)
+        return self._with_pair(scaled(of_s, s), scaled(of_y, y), usable)
+
     def _with_pair(self, s: Vector, y: Vector, usable: Array) -> tuple[Self, Array]:
         """The update, with s and y in the variables where the initial matrix is a scalar."""
         raise NotImplementedError
@@ -86,11 +91,7 @@ class SecantMatrix(Compact):
         return self._ring.rows
 
 
-@jax.jit
-def _update(matrix: Any, s: Vector, y: Vector) -> Any:
-    of_input, of_output = matrix._right, reciprocal(matrix._left)
-    of_s, of_y = (of_output, of_input) if matrix._is_inverse else (of_input, of_output)
-    return matrix._with_pair(scaled(of_s, s), scaled(of_y, y), jnp.array(True))
+_update = jax.jit(SecantMatrix._learn)
 
 
 def initial_matrix(space: Space, given: PyTree, name: str, *, positive: bool) -> tuple[Array, Vector | None]:
