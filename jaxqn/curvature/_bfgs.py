@@ -106,6 +106,19 @@ class UnrolledBFGS(GramMatrix):
     _can_rescale: ClassVar[bool] = True
     _rescaled = BFGS._rescaled
 
+    def logdet(self) -> Array:
+        """log det B, in O(m³), and O(n) for a diagonal B₀."""
+        return self._compact().logdet()
+
+    def sqrt(self) -> Compact:
+        """A square, unsymmetric Ψ with ΨΨᵀ = B."""
+        return self._compact().sqrt()
+
+    def _compact(self) -> BFGS:
+        gram, sigma = self._gram, self._scale
+        B = BFGS(self._space, self._left, self._right, self._rescales, self._ring, gram, sigma, self._K)
+        return B._with(gram, sigma, BFGS._formula(gram, sigma)[0])
+
     @classmethod
     def _empty(cls, space: Space, like: Vector, memory: int, seed: Array) -> Self:
         return super()._empty(space, like, memory, seed)._unrolled()

@@ -45,10 +45,9 @@ class Compact(Matrix):
         """
         first = jnp.asarray(jax.tree.leaves(free)[0]) if jax.tree.leaves(free) else jnp.zeros(0, int)
         if first.dtype != bool:
-            indices = self._indices(free if isinstance(free, jax.core.Tracer) else jnp.asarray(free))
-            if indices.ndim != 1 or not indices.size:
+            if isinstance(free, dict) or jnp.asarray(free).ndim != 1 or not first.size:
                 raise ValueError("`free` must be a mask of booleans shaped like x, or a 1-D array of indices.")
-            return self._gathered(indices)
+            return self._gathered(self._indices(free))
         mask = self._space.spread(free, "`free`")
         left, right = scaled(self._left, mask), scaled(self._right, mask)
         return LowRank(self._space, left, right, self._seed(), self._rows(), self._middle())

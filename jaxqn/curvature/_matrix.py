@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -22,9 +23,15 @@ class Matrix(Record):
     """
 
     _space: Space = static()
+    # JAX takes the tree structures of two dataclasses for equal if their static fields are. Without
+    # this one, `jit` could run a matrix through the program that it compiled for another class.
+    _kind: type | None = static(default=None, kw_only=True)
 
     # Makes `array @ matrix` a TypeError, in place of an array of objects.
     __array_ufunc__ = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_kind", type(self))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -45,11 +52,11 @@ class Matrix(Record):
 
     def column(self, j: ArrayLike) -> PyTree:
         """Column j, shaped like x."""
-        return self._space.tree(self._column(self._indices(j)))
+        return self._space.tree(self._column(self._index(j)))
 
     def entry(self, i: ArrayLike, j: ArrayLike) -> Array:
         """The entry in row i and column j."""
-        return self._submatrix(jnp.stack([self._indices(i), self._indices(j)]))[0, 1]
+        return self._submatrix(jnp.stack([self._index(i), self._index(j)]))[0, 1]
 
     def diagonal(self) -> Array:
         """The n diagonal entries, as a flat array."""
@@ -81,7 +88,10 @@ class Matrix(Record):
         space, gram = self._space, self.project(A)
         gradient = space.vector(g, "`g`")
         A = jnp.asarray(A.todense() if hasattr(A, "todense") else A, space.dtype)
-        multipliers = jnp.linalg.solve(gram, jnp.asarray(c) - matmul(A.T, space.flatten(self._apply(gradient))))
+        c = jnp.atleast_1d(jnp.asarray(c, space.dtype))
+        if c.shape != A.shape[1:]:
+            raise ValueError(f"`c` must have one entry for each of the {A.shape[1]} columns of `A`, not {c.shape}.")
+        multipliers = jnp.linalg.solve(gram, c - matmul(A.T, space.flatten(self._apply(gradient))))
         return space.tree(-self._apply(gradient + space.unflatten(matmul(A, multipliers)))), multipliers
 
     def __repr__(self) -> str:
@@ -117,15 +127,23 @@ class Matrix(Record):
     def _unit(self, j: Array) -> Vector:
         return self._space.unflatten(jnp.zeros(self._space.size, self._space.dtype).at[j].set(1))
 
+    def _index(self, given: ArrayLike) -> Array:
+        index = self._indices(given)
+        if index.ndim:
+            raise TypeError(f"An index must be one integer, not an array of shape {index.shape}. Use jax.vmap.")
+        return index
+
     def _indices(self, given: ArrayLike) -> Array:
-        """Indices counted from the start. Their range can be checked only if they are not traced."""
+        """Indices counted from the start. Their values can be checked only if they are not traced."""
         n, indices = self._space.size, jnp.asarray(given)
         if not jnp.issubdtype(indices.dtype, jnp.integer):
             raise TypeError(f"An index must be an integer, not {indices.dtype}.")
-        if not isinstance(given, jax.core.Tracer):
-            with jax.ensure_compile_time_eval():
-                if jnp.any((jnp.asarray(given) < -n) | (jnp.asarray(given) >= n)):
-                    raise IndexError(f"Index {given} is out of range for a matrix of order {n}.")
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):
+            known = np.asarray(given, np.int64)
+            if np.any((known < -n) | (known >= n)):
+                raise IndexError(f"Index {given} is out of range for a matrix of order {n}.")
+            if np.unique(known % n).size < known.size:
+                raise ValueError(f"The indices must be distinct, not {given}.")
         return jnp.where(indices < 0, indices + n, indices)
 
     def _check_columns(self, A: Any) -> None:
@@ -139,8 +157,10 @@ def _touched_rows(A: Any, dtype: Any) -> tuple[Array, Array]:
     if hasattr(A, "tocoo"):
         A = A.tocoo()
         rows, columns = jnp.asarray(A.row), jnp.asarray(A.col)
-    else:
+    elif np.shape(getattr(A, "indices", ()))[1:] == (2,) and A.data.ndim == 1:
         rows, columns = A.indices.T
+    else:
+        raise TypeError(f"A sparse `A` must be SciPy's, or a BCOO with no batch or dense axes, not {A!r}.")
     # A BCOO may be padded with indices out of range.
     values = jnp.where(rows < A.shape[0], jnp.asarray(A.data, dtype), 0)
     touched, places = jnp.unique(jnp.minimum(rows, A.shape[0] - 1), size=rows.size, return_inverse=True)

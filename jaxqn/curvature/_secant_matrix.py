@@ -59,6 +59,8 @@ class SecantMatrix(Compact):
         counts = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves((s, y))}
         if len(counts) != 1 or counts <= {(), (0,)}:
             raise ValueError("Every leaf of `s` and `y` must have a leading axis of one length: the number of pairs.")
+        if jax.tree.map(jnp.shape, s) != jax.tree.map(jnp.shape, y):
+            raise ValueError("`s` and `y` must have the same structure and shapes.")
         like = jax.tree.map(lambda a, b: jnp.asarray(a)[0] + jnp.asarray(b)[0], s, y)
         empty = cls.empty(like, counts.pop()[0] if memory is None else memory, initial=initial)
         return lax.scan(lambda matrix, pair: matrix.update(*pair), empty, (s, y))[0]
