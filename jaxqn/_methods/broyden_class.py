@@ -20,7 +20,8 @@ from jaxqn._methods.lbfgs import Model
 from jaxqn._searches.wolfe import Wolfe
 from jaxqn._steps.line import Line, Secant
 from jaxqn._steps.protocol import Restart
-from jaxqn.curvature._inverse_bfgs import Entry, InverseBFGS, has_curvature
+from jaxqn.curvature._compact import LowRank
+from jaxqn.curvature._inverse_bfgs import Entry, has_curvature
 
 # At μ = 0 the record's map is singular. Below this, a step takes η = 1.
 LEAST_MU = 0.01
@@ -117,5 +118,7 @@ class BroydenClass(Method):
     def _reset(self, model: Model, restart: Restart) -> Model:
         return model.cleared(restart)
 
-    def _hess_inv(self, model: Model) -> InverseBFGS:
-        return model.H
+    def _hess_inv(self, model: Model) -> LowRank:
+        # The records are not BFGS pairs, which the inverse, root and determinant of `InverseBFGS` assume.
+        H = model.H
+        return LowRank(H._space, H._left, H._right, H._seed(), H._rows(), H._middle())
