@@ -69,7 +69,8 @@ def solve(spectrum: Spectrum, sigma: Array, Qg: Array, g_length: Array, radius: 
         slope = dot(q, q / jnp.where(a == 0, 1, shifted + delta))
         return delta + (jnp.sqrt(dot(q, q)) - 1) * dot(q, q) / slope, carry[1] + 1
 
-    delta, _ = lax.while_loop(outside, newton, (jnp.maximum(0, jnp.max(jnp.abs(a) - shifted)), 0))
+    start = jnp.maximum(0, jnp.max(jnp.abs(a) - shifted))
+    delta, _ = lax.while_loop(outside, newton, (start, jnp.zeros((), jnp.int32)))
     q = components(delta)
     h = jnp.where(spans_all, 0, 1 / (shifted[-1] + delta))
     predicted = g_length * radius * dot(q, a - 0.5 * values * q)
