@@ -1,0 +1,103 @@
+"""What the model of every line-search method obeys."""
+
+import jax
+import numpy as np
+import pytest
+
+from jaxqn import BFGS, LBFGS, LRHR, RHR, SR1, BroydenClass, CorrectedBNS, SSBroyden
+from jaxqn._methods.scaled_bns import ScaledBNS
+from tests.methods.driving import CURVED, QUADRATIC, SCALE, M, N, convex, directions, restarted, run, turn
+from tests.reference.samples import assert_close
+
+METHODS = {
+    "lbfgs": LBFGS(M),
+    "corrected-bns": CorrectedBNS(M),
+    "scaled-bns": ScaledBNS(M),
+    "broyden-3.1": BroydenClass(M, algorithm="3.1"),
+    "broyden-3.2": BroydenClass(M, algorithm="3.2"),
+    "broyden-3.3": BroydenClass(M, algorithm="3.3"),
+    "lrhr-implicit": LRHR(M, "implicit"),
+    "lrhr-explicit": LRHR(M, "explicit"),
+    "rhr": RHR(),
+    "bfgs": BFGS(),
+    "sr1": SR1(),
+    "ssbroyden": SSBroyden(),
+    "ssbfgs": SSBroyden("bfgs"),
+}
+STEPS = 2 * M + 1
+
+
+def over(*left_out):
+    return pytest.mark.parametrize("method", [pytest.param(m, id=k) for k, m in METHODS.items() if k not in left_out])
+
+
+def matrix_of(method, model):
+    return jax.jit(lambda model: directions(method)._hess_inv(model).todense())(model)
+
+
+@over()
+def test_secant_equation(method):
+    """Corrected pairs keep it only on a quadratic. A new seed or a drop ends it for the others named here."""
+    steps = run(method, QUADRATIC if isinstance(method, CorrectedBNS | ScaledBNS) else CURVED, STEPS)
+    # SR1 skips its first pair, whose pivot the scaling has made zero.
+    holding = {BroydenClass: slice(1), LRHR: slice(M - 1), SR1: slice(1, None)}.get(type(method), slice(None))
+    for step in steps[holding]:
+        assert_close(step.H @ step.y, step.s, 1e-8)
+
+
+@over()
+def test_symmetry_definiteness_and_descent_while_the_memory_wraps(method):
+    for step in run(method, CURVED, STEPS):
+        assert_close(step.H, step.H.T)
+        assert_close(step.diagonal, np.diag(step.H))
+        assert isinstance(method, SR1) or np.linalg.eigvalsh(step.H)[0] > 1e-4
+        assert step.d_new @ step.g_new < 0
+
+
+@over("broyden-3.3", "sr1")
+def test_the_direction_belongs_to_the_matrix(method):
+    for step in run(method, CURVED, STEPS):
+        assert_close(step.d_new, -step.H @ step.g_new, 1e-9)
+
+
+@over()
+@pytest.mark.parametrize("spoilt", [1, np.nan])
+def test_a_step_that_is_not_usable_changes_nothing(method, spoilt):
+    *_, before, step = run(method, CURVED, M + 2)
+    after = turn(method, before.model, step.x, 1, step.g, step.d, step.t, 0, spoilt * step.g_new, usable=False)
+    np.testing.assert_array_equal(after.H, before.H)
+
+
+@over("sr1")
+def test_negative_curvature_is_skipped(method):
+    *_, before, step = run(method, CURVED, 3)
+    change = step.s @ (step.g - step.y / 2)
+    after = turn(method, before.model, step.x, 0, step.g, step.d, step.t, change, step.g - step.y)
+    assert_close(after.H, before.H)
+    assert after.d_new @ after.g_new < 0
+
+
+@over()
+def test_reset_forgets_everything(method):
+    used = run(method, convex(1, seed=1), M + 2)[-1].model
+    assert_close(matrix_of(method, restarted(method, CURVED, model=used)), SCALE * np.eye(N))
+    for again, fresh in zip(run(method, CURVED, STEPS, model=used), run(method, CURVED, STEPS), strict=True):
+        assert_close(again.H, fresh.H, 1e-9)
+        assert_close(again.d_new, fresh.d_new, 1e-9)
+
+
+@over()
+@pytest.mark.parametrize("factor", [2.0**-200, 2.0**200], ids=["tiny", "huge"])
+def test_the_scale_of_f_does_not_matter(method, factor):
+    plain = run(method, CURVED, STEPS)[-1]
+    scaled = run(method, convex(5, factor=factor), STEPS, scale=SCALE / factor)[-1]
+    assert_close(scaled.x, plain.x, 1e-6)
+    assert_close(factor * scaled.H, plain.H, 1e-6)
+
+
+@over("lrhr-implicit", "rhr", "ssbfgs", "broyden-3.1")
+def test_float32_follows_float64(method):
+    single, double = (run(method, CURVED, M + 2, dtype=dtype)[-1] for dtype in (np.float32, np.float64))
+    assert not any(leaf.dtype == np.float64 for leaf in jax.tree.leaves((single.model, single.H, single.d_new)))
+    assert_close(single.H, double.H, 2e-3)
+    assert_close(single.d_new, double.d_new, 2e-3)
