@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import jaxqn
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 Q, B = np.array([[2.0, 1.0], [1.0, 3.0]]), np.array([1.0, -4.0])
 APPROXIMATE = jaxqn.Implicit(on_failure="approximate")
 
@@ -78,8 +80,12 @@ def chain(x, t):
 LARGE = {
     "free": lambda t, **k: jaxqn.minimize(chain, jnp.zeros(150), t, gtol=0, **k),
     "bounded": lambda t, **k: jaxqn.minimize(chain, jnp.zeros(150), t, gtol=0, bounds=(-0.2 * t, None), **k),
-    "equality": lambda t, **k: jaxqn.minimize(chain, jnp.ones(150), t, gtol=0, equality=lambda x, t: x @ x - 9 * t, **k),
-    "root": lambda t, **k: jaxqn.root(lambda x: x - jnp.tanh(0.6 * jnp.roll(x, 1) + t * jnp.sin(jnp.arange(150))), jnp.zeros(150), **k),
+    "equality": lambda t, **k: jaxqn.minimize(
+        chain, jnp.ones(150), t, gtol=0, equality=lambda x, t: x @ x - 9 * t, **k
+    ),
+    "root": lambda t, **k: jaxqn.root(
+        lambda x: x - jnp.tanh(0.6 * jnp.roll(x, 1) + t * jnp.sin(jnp.arange(150))), jnp.zeros(150), **k
+    ),
 }
 
 
@@ -139,7 +145,8 @@ def test_singular_system_spoils_x_but_not_the_value(fun, n):
 
 def test_pytree_with_complex_leaf_integer_data_and_float32():
     def fun(x, t, indices):
-        return jnp.sum(jnp.abs(x["z"] - t * (1 + 2j)) ** 2) + jnp.sum((x["w"][indices] - t**2) ** 2)
+        miss = x["z"] - t * (1 + 2j)
+        return jnp.sum(miss.real**2 + miss.imag**2) + jnp.sum((x["w"][indices] - t**2) ** 2)
 
     def solve(t, indices):
         x0 = {"z": jnp.zeros(2, jnp.complex64), "w": jnp.zeros(2, jnp.float32)}

@@ -153,7 +153,7 @@ class _Condition:
         """The inverse on the tangent space, extended to the rest by a multiple of I of a like size."""
         state, P, H = self.state, self.tangential, self.state.hess_inv
         options = state._setup.derivative
-        learnt = H._apply if state._setup.method._is_definite or self.is_root else lambda v: v
+        learnt = H._apply if self.is_root or state._setup.method._is_definite else lambda v: v
         if self.active is None and self.point.equalities is None:
             return linear.inverse(hessian, learnt, self.space, self.point.x, self.point.g, options, not self.is_root)
 

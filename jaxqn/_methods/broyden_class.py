@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn._algebra.rows import Rows
 from jaxqn._algebra.small import is_positive
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector, where
@@ -20,11 +21,28 @@ from jaxqn._methods.lbfgs import Model
 from jaxqn._searches.wolfe import Wolfe
 from jaxqn._steps.line import Line, Secant
 from jaxqn._steps.protocol import Restart
+from jaxqn.curvature._compact import Compact
+from jaxqn.curvature._guess import with_root
 from jaxqn.curvature._inverse_bfgs import Entry, InverseBFGS, has_curvature
 from jaxqn.curvature._matrix import Matrix
 
 # At μ = 0 the record's map is singular. Below this, a step takes η = 1.
 LEAST_MU = 0.01
+
+
+class RecordProduct(Compact):
+    """The records' matrix. They are no BFGS pairs, which the inverse and root of `InverseBFGS` assume."""
+
+    _H: InverseBFGS
+
+    def _seed(self) -> Array:
+        return self._H._seed()
+
+    def _rows(self) -> Rows:
+        return self._H._rows()
+
+    def _weights(self, products: Array) -> Array:
+        return self._H._weights(products)
 
 
 class Transform(NamedTuple):
@@ -76,7 +94,7 @@ class BroydenClass(Method):
         return Model.empty(space, like, self.memory)
 
     def _adopt(self, model: Model, guess: Matrix) -> tuple[Model, Vector | None]:
-        return model.adopted(guess)
+        return model.adopted(with_root(guess._H, guess._left) if isinstance(guess, RecordProduct) else guess)
 
     def _turn(self, model: Model, secant: Secant) -> tuple[Model, Vector]:
         H, s, y, g, b, unit = model.H, secant.s, secant.y, secant.new.g, secant.sy, secant.unit
@@ -121,5 +139,5 @@ class BroydenClass(Method):
     def _reset(self, model: Model, restart: Restart) -> Model:
         return model.cleared(restart)
 
-    def _hess_inv(self, model: Model) -> InverseBFGS:
-        return model.H
+    def _hess_inv(self, model: Model) -> RecordProduct:
+        return RecordProduct(model.H._space, None, None, model.H)

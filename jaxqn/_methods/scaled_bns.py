@@ -55,7 +55,7 @@ class ScaledBNS(Method):
     memory: int = 10
 
     def _stepper(self, space: Space) -> Line:
-        return Line(self, Wolfe(strong=True, growth=20))
+        return Line(self, Wolfe(growth=20))
 
     def _empty(self, space: Space, like: Vector) -> Model:
         return Model(
@@ -74,7 +74,7 @@ class ScaledBNS(Method):
         slots = (H._slot - 1 - jnp.arange(CORRECTIONS, dtype=H._slot.dtype)) % self.memory
         candidates = [Candidate(H._S[slot], H._Y[slot], H._D[slot]) for slot in slots]
         allowed = flags.live & flags.tame & (ratio == 1)
-        new = conjugate(s, y, candidates, allowed, b=ratio * secant.sy, A=None, C=secant.sBs, delta_2=1e-4)
+        new = conjugate(s, y, candidates, allowed, b=ratio * secant.sy, A=None, C=secant.sBs, delta_2=1e-3)
         yy = new.y.dot(new.y)
         initial = learnt_diagonal(H._initial, new.s, new.y, new.b, yy)
         taken = secant.usable & has_curvature(new.b, yy)

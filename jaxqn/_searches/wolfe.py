@@ -109,7 +109,7 @@ class Wolfe:
 
 
 def _same(a: End, b: End) -> Array:
-    return (a.value == b.value) & (a.slope == b.slope)
+    return (a.value - b.value == 0) & (a.slope - b.slope == 0)  # false for two overflows
 
 
 def _next_step(lo: End, hi: End, trial: End, advances: Array, trials: Array, tolerance: Array, growth: float) -> Array:

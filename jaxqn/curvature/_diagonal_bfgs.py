@@ -12,7 +12,7 @@ from jaxqn.curvature._matrix import Matrix
 
 # Each update takes this share of the diagonal's spread, in the logarithm, back towards a scalar.
 # Without it, entries that no recent step has tested drift without bound.
-FORGETTING = 50
+FORGETTING = 100
 
 
 class DiagonalBFGS(Matrix):
