@@ -91,19 +91,30 @@ def hoist(adapter: Adapter, fun: Any, args: Any, x: PyTree) -> tuple[Program, Ho
 def _program(
     adapter: Adapter, fun: Any, args: tuple[Any, ...], traced: Callable[[Any], bool]
 ) -> tuple[Program, list[Any]]:
-    # A plain function is held weakly: when a lambda dies, so do its program and what it closed over.
-    weak = inspect.isfunction(fun)
-    arguments, skeleton = split((weakref.ref(fun) if weak else fun, args), traced)
+    # When a lambda, a partial or a method's object dies, so do its program and what it closed over.
+    owner = fun.__self__ if inspect.ismethod(fun) else fun
+    weak = _is_known_by_identity(owner) and jax.tree_util.all_leaves([fun])
+    reference = weakref.ref if owner is fun else weakref.WeakMethod
+    arguments, skeleton = split((reference(fun) if weak else fun, args), traced)
     key = (Fixed(adapter), skeleton)
     with _lock:
         if key not in _programs:
             _programs[key] = Program(_caller(adapter, skeleton, weak))
             if weak:
-                weakref.finalize(fun, _forget, weakref.ref(_programs[key]))
+                weakref.finalize(owner, _forget, weakref.ref(_programs[key]))
             if len(_programs) > CACHE_SIZE:
                 _programs.popitem(last=False)
         _programs.move_to_end(key)
         return _programs[key], arguments
+
+
+def _is_known_by_identity(value: Any) -> bool:
+    """Whether nothing else can equal this object, so that a weak reference to it can serve as a key."""
+    try:
+        hash(weakref.ref(value))
+    except TypeError:
+        return False
+    return type(value).__eq__ is object.__eq__
 
 
 def _caller(adapter: Adapter, skeleton: Skeleton, weak: bool) -> Callable[[PyTree, list[Any]], PyTree]:
