@@ -1,0 +1,52 @@
+"""Objectives and assertions that several test files share."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+METHODS = ["auto", "lbfgs", "corrected-bns", "broyden-class", "lrhr", "rhr", "bfgs", "sr1", "lsr1", "ssbroyden"]
+CENTRE = np.array([1.0, -2.0, 3.0])
+WEIGHTS = np.array([1.0, 5.0, 25.0])
+
+
+@functools.cache
+def _quick_options():
+    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(jnp.negative, compiler_options=options)(1.0)
+    except jax.errors.JaxRuntimeError:  # a release of XLA without these options
+        return None
+    return options
+
+
+def quick_jit(function):
+    """`jax.jit` with plainer machine code, which compiles in a third of the time. It cannot be nested."""
+    return jax.jit(function, compiler_options=_quick_options())
+
+
+def valley(x):
+    """Rosenbrock's chain, whose minimum is 0 at (1, ..., 1)."""
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def bowl(x, centre=CENTRE):
+    d = x - jnp.asarray(centre, x.dtype)
+    return jnp.sum(jnp.asarray(WEIGHTS, x.dtype) * d**2 + 0.1 * d**4)
+
+
+def distance(tree, target):
+    """A convex function of any pytree of real arrays, which is least at `target`."""
+    differences = jax.tree.leaves(jax.tree.map(jnp.subtract, tree, target))
+    return sum(jnp.sum((1 + i % 5) * d**2 + 0.1 * d**4) for i, d in enumerate(differences))
+
+
+def assert_identical(tree, other):
+    assert jax.tree.structure(tree) == jax.tree.structure(other)
+    for (path, a), b in zip(jax.tree.leaves_with_path(tree), jax.tree.leaves(other), strict=True):
+        np.testing.assert_array_equal(a, b, err_msg=jax.tree_util.keystr(path), strict=True)
+
+
+def assert_close(tree, other, atol):
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=0, atol=atol), tree, other)
