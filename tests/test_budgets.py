@@ -1,0 +1,70 @@
+"""What a solve costs, as read from its jaxpr and its compiled program."""
+
+import math
+import re
+
+import jax
+import jax.numpy as jnp
+import pytest
+from jax.extend.core import jaxprs_in_params
+
+import jaxqn
+from tests.objectives import METHODS, valley
+
+MEMORY = 10
+
+
+def equations(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def vector(*shape, dtype="float64"):
+    return jax.ShapeDtypeStruct(shape, dtype)
+
+
+def large_operations(compiled, kinds, least):
+    """The instructions of these kinds, outside the entry computation, that give at least so many entries."""
+    loops = re.sub(r"(?ms)^ENTRY .*?^}", "", compiled.as_text())
+    found = re.findall(rf"= \w+\[([\d,]+)\]\S* ({kinds})\(", loops)
+    return [(shape, kind) for shape, kind in found if math.prod(map(int, shape.split(","))) >= least]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_one_copy_of_the_objective_and_full_precision(method):
+    def fun(x):
+        return jnp.sum(jax.lax.erf(x)), x
+
+    def solve(x0):
+        return jaxqn.minimize(fun, x0, method=method, value_and_grad=True)
+
+    found = list(equations(jax.make_jaxpr(solve)(vector(50, dtype="float32")).jaxpr))
+    assert sum(e.primitive.name == "erf" for e in found) == 1
+    highest = (jax.lax.Precision.HIGHEST,) * 2
+    assert {e.params["precision"] for e in found if e.primitive.name == "dot_general"} == {highest}
+
+
+def test_the_precision_of_the_objective_is_left_alone():
+    solve = lambda x0, A: jaxqn.minimize(lambda x: jnp.sum((A @ x) ** 2), x0)
+    found = equations(jax.make_jaxpr(solve)(vector(5), vector(7, 5)).jaxpr)
+    dots = [e for e in found if e.primitive.name == "dot_general"]
+    assert [e.params["precision"] for e in dots if (7, 5) in [v.aval.shape for v in e.invars]] == [None, None]
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "auto"])
+def test_a_batch_neither_selects_nor_copies_its_history(method):
+    lanes, n = 4, 1000
+    solve = jax.jit(jax.vmap(lambda x0: jaxqn.minimize(valley, x0, method=method)))
+    compiled = solve.lower(vector(lanes, n)).compile()
+    assert large_operations(compiled, "select", lanes * n)
+    assert not large_operations(compiled, "select|copy", lanes * n * MEMORY)
+
+
+def test_lbfgs_needs_at_most_32_vectors():
+    n = 10**6
+    compiled = jax.jit(lambda x0: jaxqn.minimize(valley, x0, method="lbfgs")).lower(vector(n)).compile()
+    memory = compiled.memory_analysis()
+    assert 2 * MEMORY < (memory.temp_size_in_bytes + memory.output_size_in_bytes) / (8 * n) <= 32
+    assert not large_operations(compiled, "copy", n * MEMORY)
