@@ -132,3 +132,13 @@ assert len(jax.devices("cpu")) == 3
     done = subprocess.run([sys.executable, "-W", "error", "-c", script], cwd=root, capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (0, ""), done.stderr
     assert "Warning" not in done.stderr
+
+
+def test_a_closure_over_data_is_compiled_once(caplog):
+    centre = jnp.asarray(CENTRE)
+    fun = lambda x: bowl(x, centre)
+    with jax.log_compiles():
+        for x0 in (X0, X0 + 1):
+            gc.collect()
+            assert_close(jaxqn.minimize(fun, x0, method="lbfgs").x, CENTRE, 1e-4)
+    assert compilations(caplog) == 1

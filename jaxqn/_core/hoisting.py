@@ -44,12 +44,21 @@ class Program:
     def __init__(self, call: Callable[[PyTree, list[Any]], PyTree]) -> None:
         self._call = call
         self._compiled: dict[Callable[..., Any], Callable[..., Any]] = {}
+        self._bare: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
         self.refused_integers = False
 
     def trace(self, x: PyTree, arguments: list[Any]) -> tuple[Hoisted, PyTree]:
         """The traced function, and the shapes of what it returns."""
         closed, shapes = jax.make_jaxpr(self._call, return_shape=True)(x, arguments)
-        return Hoisted(closed.jaxpr, jax.tree.structure(shapes), list(closed.consts), arguments), shapes
+        return Hoisted(self._without_constants(closed), jax.tree.structure(shapes), list(closed.consts), arguments), shapes
+
+    def _without_constants(self, closed: Any) -> Any:
+        """Newer JAX keeps the constants in the jaxpr itself, where its caches would hold them for good."""
+        if closed.jaxpr is not closed or not closed.consts:
+            return closed.jaxpr
+        if closed not in self._bare:
+            self._bare[closed] = closed.replace(jaxpr=closed, consts=[])
+        return self._bare[closed]
 
     def jit(self, function: Callable[..., Any]) -> Callable[..., Any]:
         if function not in self._compiled:
