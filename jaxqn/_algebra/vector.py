@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -15,6 +16,14 @@ from jaxqn._algebra.record import Record
 def total(terms: Iterable[Array]) -> Array:
     """A sum that does not start from an added zero."""
     return functools.reduce(operator.add, terms)
+
+
+def _zeros_like(block: Array) -> Array:
+    """Outside `jax.set_mesh`, newer JAX drops an explicit sharding unless it is asked for."""
+    sharding = jax.typeof(block).sharding
+    if all(axis is None for axis in sharding.spec):
+        return jnp.zeros_like(block)
+    return jnp.zeros(block.shape, block.dtype, out_sharding=sharding)
 
 
 class Vector(Record):
@@ -59,7 +68,7 @@ class Vector(Record):
         return self.map(jnp.abs)
 
     def zeros_like(self) -> "Vector":
-        return self.map(jnp.zeros_like)
+        return self.map(_zeros_like)
 
     def sum(self) -> Array:
         return total(jnp.sum(block) for block in self.blocks)

@@ -50,7 +50,8 @@ class Program:
     def trace(self, x: PyTree, arguments: list[Any]) -> tuple[Hoisted, PyTree]:
         """The traced function, and the shapes of what it returns."""
         closed, shapes = jax.make_jaxpr(self._call, return_shape=True)(x, arguments)
-        return Hoisted(self._without_constants(closed), jax.tree.structure(shapes), list(closed.consts), arguments), shapes
+        jaxpr = self._without_constants(closed)
+        return Hoisted(jaxpr, jax.tree.structure(shapes), list(closed.consts), arguments), shapes
 
     def _without_constants(self, closed: Any) -> Any:
         """Newer JAX keeps the constants in the jaxpr itself, where its caches would hold them for good."""
