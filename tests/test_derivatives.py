@@ -77,15 +77,19 @@ def chain(x, t):
     return jnp.sum(jnp.diff(x) ** 2 + 0.1 * x[1:] ** 4) + jnp.sum((x - t * jnp.sin(jnp.arange(x.size))) ** 2)
 
 
+def sphere(x, t):
+    return x @ x - 9 * t
+
+
+def equilibrium(x, t):
+    return x - jnp.tanh(0.6 * jnp.roll(x, 1) + t * jnp.sin(jnp.arange(x.size)))
+
+
 LARGE = {
     "free": lambda t, **k: jaxqn.minimize(chain, jnp.zeros(150), t, gtol=0, **k),
-    "bounded": lambda t, **k: jaxqn.minimize(chain, jnp.zeros(150), t, gtol=0, bounds=(-0.2 * t, None), **k),
-    "equality": lambda t, **k: jaxqn.minimize(
-        chain, jnp.ones(150), t, gtol=0, equality=lambda x, t: x @ x - 9 * t, **k
-    ),
-    "root": lambda t, **k: jaxqn.root(
-        lambda x: x - jnp.tanh(0.6 * jnp.roll(x, 1) + t * jnp.sin(jnp.arange(150))), jnp.zeros(150), **k
-    ),
+    "bounded": lambda t: jaxqn.minimize(chain, jnp.zeros(150), t, gtol=0, bounds=(-0.2 * t, None)),
+    "equality": lambda t: jaxqn.minimize(chain, jnp.ones(150), t, gtol=0, equality=sphere),
+    "root": lambda t: jaxqn.root(equilibrium, jnp.zeros(150), t),
 }
 
 

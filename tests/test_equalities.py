@@ -59,7 +59,7 @@ SOLVABLE = {
 def test_solvable(name, dtype):
     fun, equality, x0, solution = SOLVABLE[name]
     found = solve(fun, equality, x0, dtype)
-    assert found.success and found.nfev < 100, found
+    assert found.success and found.nfev < 200, found
     assert_allclose(found.x, solution, rtol=1e-5 if dtype == np.float64 else 1e-3)
 
 

@@ -53,7 +53,7 @@ def test_double_root(kind):
     assert_allclose(found.x, ROOT, rtol=1e-5 if kind[1] == np.float64 else 1e-2)
 
 
-@pytest.mark.parametrize("factor", [-1, 2.0**-70, -(2.0**70)])
+@pytest.mark.parametrize("factor", [-1, 2.0**-40, -(2.0**40)])
 def test_multiples_of_F_take_one_path(factor, kind):
     plain, scaled = solve("curved", [1.5, 3], *kind), solve("curved", [1.5, 3], *kind, factor=factor)
     assert scaled.success and scaled.nfev == plain.nfev

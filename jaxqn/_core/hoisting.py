@@ -44,12 +44,22 @@ class Program:
     def __init__(self, call: Callable[[PyTree, list[Any]], PyTree]) -> None:
         self._call = call
         self._compiled: dict[Callable[..., Any], Callable[..., Any]] = {}
+        self._bare: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
         self.refused_integers = False
 
     def trace(self, x: PyTree, arguments: list[Any]) -> tuple[Hoisted, PyTree]:
         """The traced function, and the shapes of what it returns."""
         closed, shapes = jax.make_jaxpr(self._call, return_shape=True)(x, arguments)
-        return Hoisted(closed.jaxpr, jax.tree.structure(shapes), list(closed.consts), arguments), shapes
+        jaxpr = self._without_constants(closed)
+        return Hoisted(jaxpr, jax.tree.structure(shapes), list(closed.consts), arguments), shapes
+
+    def _without_constants(self, closed: Any) -> Any:
+        """Newer JAX keeps the constants in the jaxpr itself, where its caches would hold them for good."""
+        if closed.jaxpr is not closed or not closed.consts:
+            return closed.jaxpr
+        if closed not in self._bare:
+            self._bare[closed] = closed.replace(jaxpr=closed, consts=[])
+        return self._bare[closed]
 
     def jit(self, function: Callable[..., Any]) -> Callable[..., Any]:
         if function not in self._compiled:
@@ -91,19 +101,37 @@ def hoist(adapter: Adapter, functions: tuple[Any, ...], args: Any, x: PyTree) ->
 def _program(
     adapter: Adapter, functions: tuple[Any, ...], args: tuple[Any, ...], traced: Callable[[Any], bool]
 ) -> tuple[Program, list[Any]]:
-    # A plain function is held weakly: when a lambda dies, so do its program and what it closed over.
-    held = tuple(weakref.ref(function) if inspect.isfunction(function) else function for function in functions)
-    arguments, skeleton = split((held, args), traced)
+    arguments, skeleton = split((tuple(map(_held, functions)), args), traced)
     key = (Fixed(adapter), skeleton)
     with _lock:
         if key not in _programs:
             _programs[key] = Program(_caller(adapter, skeleton))
-            for function in filter(inspect.isfunction, functions):
-                weakref.finalize(function, _forget, weakref.ref(_programs[key]))
+            for function in functions:
+                if _held(function) is not function:
+                    weakref.finalize(_owner(function), _forget, weakref.ref(_programs[key]))
             if len(_programs) > CACHE_SIZE:
                 _programs.popitem(last=False)
         _programs.move_to_end(key)
         return _programs[key], arguments
+
+
+def _owner(function: Any) -> Any:
+    return function.__self__ if inspect.ismethod(function) else function
+
+
+def _held(function: Any) -> Any:
+    """A weak reference, if nothing else can equal the function and it holds no arrays as a pytree.
+
+    So when a lambda, a partial or a method's object dies, so do its program and what it closed over.
+    """
+    owner = _owner(function)
+    try:
+        hash(weakref.ref(owner))
+    except TypeError:
+        return function
+    if type(owner).__eq__ is not object.__eq__ or not jax.tree_util.all_leaves([function]):
+        return function
+    return weakref.ref(function) if owner is function else weakref.WeakMethod(function)
 
 
 def _caller(adapter: Adapter, skeleton: Skeleton) -> Callable[[PyTree, list[Any]], PyTree]:

@@ -45,8 +45,9 @@ class RootWatch(Record):
         local = ~now.context.first & (length > 0) & (length <= LOCAL * size) & jnp.isfinite(trial.f)
         fading = jnp.where(trial.f < before.f, jnp.where(local, 0.5, 0), 1).astype(size.dtype)
         slopes = (fading * self.slopes).map(jnp.maximum, where(local, abs(trial.g - before.g) / length, 0))
-        ratios = where(best.g.map(jnp.equal, 0), slopes.zeros_like(), abs(best.g) / slopes)
-        # Without a slope, a zero may be an underflow.
+        # A zero of F may be an underflow. It counts only beside slopes that are far above that level.
+        level = abs(best.g).map(jnp.maximum, jnp.finfo(size.dtype).tiny)
+        ratios = where(best.g.map(lambda F, slope: (F == 0) & (slope == 0), slopes), slopes, level / slopes)
         error = jnp.where(slopes.max() > 0, ratios.max() / size, jnp.inf)
         gained = best.f < 0.99 * self.f_mark
         idle = jnp.where(gained, 0, self.idle + 1)

@@ -189,7 +189,8 @@ class Watch(Record):
         fell = f < self.f_failed - rounding
         # Slopes still see a decrease that the values have lost, down to the rounding of x and g.
         seen_by_slopes = (self.promised > 100 * eps * gx_sum + eps**2 * jnp.abs(f)) & (self.promised <= rounding)
-        pardoned = seen_by_slopes & (self.strikes == 1) & (self.pardons < MOST_PARDONS)
+        is_offset = jnp.abs(jnp.abs(f) - self.f_start) <= 0.01 * self.f_start
+        pardoned = seen_by_slopes & is_offset & (self.strikes == 1) & (self.pardons < MOST_PARDONS)
         strikes = jnp.where(fell | pardoned | (g_norm < 0.1 * self.g_failed), 1, self.strikes + 1)
         return self._replace(
             idle=jnp.zeros_like(self.idle),
