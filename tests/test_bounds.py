@@ -36,7 +36,13 @@ ROWS = {
     "far": (bowl, 1e6, [0, 0, 0], [INF] * 3, [1, 0, 3]),
     "tiny f": (lambda x: 1e-12 * bowl(x), 0, [0, -1.1, 0], [INF] * 3, [1, -1.1, 3]),
     "huge f": (lambda x: 1e12 * bowl(x), 0, [-9, -1.1, -9], [9] * 3, [1, -1.1, 3]),
-    "infinite on a bound": (lambda x: jnp.sum(x * np.float32([2, 10, 50]) - jnp.log(x)), 0.5, [0] * 3, [1] * 3, [0.5, 0.1, 0.02]),
+    "infinite on a bound": (
+        lambda x: jnp.sum(x * np.float32([2, 10, 50]) - jnp.log(x)),
+        0.5,
+        [0] * 3,
+        [1] * 3,
+        [0.5, 0.1, 0.02],
+    ),
     "linear": (lambda x: x[0] - 2 * x[1] + 1e-3 * x[2], 0, [-0.1, -INF, -700], [INF, 0.3, 1], [-0.1, 0.3, -700]),
 }
 
@@ -59,7 +65,13 @@ def solve_and_watch(fun, x0, lower, upper, method):
 @pytest.mark.parametrize("row", ROWS)
 @pytest.mark.parametrize(
     ("method", "dtype"),
-    [("auto", np.float64), ("auto", np.float32), ("L-BFGS-B", np.float64), ("lbfgs", np.float32), ("corrected-bns", np.float64)],
+    [
+        ("auto", np.float64),
+        ("auto", np.float32),
+        ("L-BFGS-B", np.float64),
+        ("lbfgs", np.float32),
+        ("corrected-bns", np.float64),
+    ],
 )
 def test_row(row, method, dtype):
     fun, start, *rest = ROWS[row]
@@ -138,7 +150,10 @@ def test_resume_and_max_step():
     options = {"bounds": (-1.5, 2.5), "max_step": 0.2}
     paused = jaxqn.minimize(bowl, np.zeros(3), maxiter=3, **options)
     assert 0.4 < np.abs(paused.x).max() <= 0.6 + 1e-12
-    whole, resumed = jaxqn.minimize(bowl, np.zeros(3), maxiter=99, **options), jaxqn.resume(bowl, paused.state, maxiter=99)
+    whole, resumed = (
+        jaxqn.minimize(bowl, np.zeros(3), maxiter=99, **options),
+        jaxqn.resume(bowl, paused.state, maxiter=99),
+    )
     assert whole.success and whole.nfev == resumed.nfev
     assert_array_equal(whole.x, resumed.x)
 

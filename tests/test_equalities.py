@@ -50,7 +50,12 @@ SOLVABLE = {
     "flat c": (lambda x: (x[1] - 2) ** 2, lambda x: (jnp.arctan(x[0] - 1), 0 * x[0]), [9, 0], [1, 2]),
     "no freedom": (plane, lambda x: (x[0] * x[1] - 2, 1e6 * (x[1] - 2 * x[0])), [3, 3], [1, 2]),
     "constant f": (lambda x: 0 * x[0], lambda x: (x[0] - 1, x[1] ** 3 - 8), [3, 3], [1, 2]),
-    "NaN outside": (lambda x: -jnp.sum(jnp.log(x)), lambda x: (x[0] + 50 * x[1] - 1, 0 * x[0]), [0.9, 0.5], [0.5, 0.01]),
+    "NaN outside": (
+        lambda x: -jnp.sum(jnp.log(x)),
+        lambda x: (x[0] + 50 * x[1] - 1, 0 * x[0]),
+        [0.9, 0.5],
+        [0.5, 0.01],
+    ),
 }
 
 
@@ -105,7 +110,9 @@ def test_quadratic_programs_in_a_batch_match_the_dense_kkt_system():
     found = jax.jit(jax.vmap(one))(rights)
     assert_array_equal(found.status, [Status.CONVERGED, Status.NONFINITE_START, Status.CONVERGED])
     for lane in (0, 2):
-        expected = np.linalg.solve(np.block([[np.diag(weights), A.T], [A, np.zeros((3, 3))]]), np.r_[np.ones(30), rights[lane]])
+        expected = np.linalg.solve(
+            np.block([[np.diag(weights), A.T], [A, np.zeros((3, 3))]]), np.r_[np.ones(30), rights[lane]]
+        )
         multipliers = np.r_[found.multipliers["first"][lane], found.multipliers["rest"][lane]]
         assert_allclose(np.r_[found.x["v"][lane], multipliers], expected, atol=1e-8)
         assert found.violation[lane] <= 1e-10

@@ -52,7 +52,9 @@ def test_matrix_of_another_method():
     assert_allclose(run(B, 1, method="bfgs", hess_inv0=compact).hess_inv.todense(), compact.todense(), atol=1e-12)
 
 
-@pytest.mark.parametrize("constraint", [{"bounds": (0, None)}, {"equality": lambda x, b: x.sum() - 1}], ids=["box", "SQP"])
+@pytest.mark.parametrize(
+    "constraint", [{"bounds": (0, None)}, {"equality": lambda x, b: x.sum() - 1}], ids=["box", "SQP"]
+)
 def test_exact_diagonal_solves_a_constrained_problem_in_one_step(constraint):
     weights = np.logspace(0, 4, N)
     fun = lambda x, b: 0.5 * weights @ x**2 - b @ x

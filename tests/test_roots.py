@@ -32,12 +32,17 @@ def solve(name, x0, method, dtype=np.float64, factor=1, **options):
     return jaxqn.root(system, np.array(x0, dtype), args, method=method, **options)
 
 
-@pytest.fixture(params=[("broyden", np.float64), ("broyden", np.float32), ("Multisecant", np.float64), ("multisecant", np.float32)])
+@pytest.fixture(
+    params=[("broyden", np.float64), ("broyden", np.float32), ("Multisecant", np.float64), ("multisecant", np.float32)]
+)
 def kind(request):
     return request.param
 
 
-@pytest.mark.parametrize(("name", "x0"), [("curved", [1.5, 3]), ("linear", [0, 0]), ("linear", [1e6, 1e6]), ("domain", [8, 30]), ("curved", ROOT)])
+@pytest.mark.parametrize(
+    ("name", "x0"),
+    [("curved", [1.5, 3]), ("linear", [0, 0]), ("linear", [1e6, 1e6]), ("domain", [8, 30]), ("curved", ROOT)],
+)
 def test_finds_the_root_and_stays_there(name, x0, kind):
     found = solve(name, x0, *kind)
     assert found.success and found.nfev < 150, found
@@ -108,7 +113,11 @@ def test_chandrasekhar_h_equation(method):
 
 @pytest.mark.parametrize(
     ("fun", "options", "words"),
-    [(jnp.sum, {}, "1 real equations for the 2"), (jnp.sin, {"tol": -1}, "`tol`"), (jnp.sin, {"method": "lbfgs"}, "'broyden'")],
+    [
+        (jnp.sum, {}, "1 real equations for the 2"),
+        (jnp.sin, {"tol": -1}, "`tol`"),
+        (jnp.sin, {"method": "lbfgs"}, "'broyden'"),
+    ],
 )
 def test_misuse(fun, options, words):
     with pytest.raises(ValueError, match=words):

@@ -5,7 +5,6 @@ import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -19,11 +18,8 @@ def total(terms: Iterable[Array]) -> Array:
 
 
 def _zeros_like(block: Array) -> Array:
-    """Outside `jax.set_mesh`, newer JAX drops an explicit sharding unless it is asked for."""
-    sharding = jax.typeof(block).sharding
-    if all(axis is None for axis in sharding.spec):
-        return jnp.zeros_like(block)
-    return jnp.zeros(block.shape, block.dtype, out_sharding=sharding)
+    # Outside `jax.set_mesh`, newer JAX drops an explicit sharding from `jnp.zeros_like`. XLA folds this select.
+    return jnp.where(False, block, jnp.zeros((), block.dtype))
 
 
 class Vector(Record):
