@@ -4,12 +4,15 @@ import jax
 import numpy as np
 import scipy.linalg
 
+from bench import problems
+
 # A step up to this, relative to x, leaves three digits of every entry as they are.
 SMALL = 1e-3
 
 
-def newton_step(problem, x):
+def judge(suite, name, x):
     """The step's size relative to x, and the decrease in f that it predicts."""
+    problem = problems.load(suite, name)
     gradient = np.asarray(problem.value_and_grad(x)[1])
     column = lambda x, e: jax.jvp(jax.grad(problem.fun), (x,), (e,))[1]
     columns = jax.jit(lambda x, units: jax.lax.map(lambda e: column(x, e), units, batch_size=50))

@@ -3,9 +3,12 @@
 import dataclasses
 import statistics
 import time
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+
+DOCS = Path(__file__).parent.parent / "docs"
 
 
 def valley(x):

@@ -53,9 +53,7 @@ def test_the_precision_of_the_objective_is_left_alone():
     assert [e.params["precision"] for e in dots if (7, 5) in [v.aval.shape for v in e.invars]] == [None, None]
 
 
-@pytest.mark.parametrize(
-    "method", ["lbfgs", pytest.param("auto", marks=pytest.mark.xfail(reason="XLA copies S and Y.", strict=False))]
-)
+@pytest.mark.parametrize("method", ["lbfgs", "auto", "corrected-bns"])
 def test_a_batch_neither_selects_nor_copies_its_history(method):
     lanes, n = 4, 1000
     solve = jax.jit(jax.vmap(lambda x0: jaxqn.minimize(valley, x0, method=method)))

@@ -39,7 +39,7 @@ class Lanes:
         """`yes(state)` if the flag is set, else `no(state)`; None changes nothing."""
         if no is not None:
             state = self.branch(~flag, no, None, state)
-        return lax.cond(_any_lane(flag), lambda s: select(flag, yes(s), s), lambda s: s, state)
+        return _once(_any_lane(flag), lambda s: select(flag, yes(s), s), state)
 
     def repeat(self, going: Callable[[T], Array], update: Callable[[T, Array], T], state: T) -> T:
         """Apply `update(state, live)` for as long as `going(state)`; `live` is false in a frozen lane."""
@@ -57,10 +57,10 @@ class Solo(Lanes):
     def branch(self, flag: Array, yes: Callable[[T], T], no: Callable[[T], T] | None, state: T) -> T:
         bundle, unbundle = _bundled(state)
 
-        def on_bundle(update: Callable[[T], T] | None) -> Callable[[Any], Any]:
-            return lambda b: b if update is None else _bundled(update(unbundle(b)))[0]
-
-        return unbundle(lax.cond(flag, on_bundle(yes), on_bundle(no), bundle))
+        for taken, update in ((~flag, no), (flag, yes)):
+            if update is not None:
+                bundle = _once(taken, lambda b, update=update: _bundled(update(unbundle(b)))[0], bundle)  # type: ignore[misc]
+        return unbundle(bundle)
 
     def repeat(self, going: Callable[[T], Array], update: Callable[[T, Array], T], state: T) -> T:
         bundle, unbundle = _bundled(state)
@@ -85,6 +85,11 @@ def per_batching(function: Callable[..., T], *inputs: Any) -> T:
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return solo(*inputs)
+
+
+def _once(flag: Array, update: Callable[[T], T], state: T) -> T:
+    """A loop of one pass or none. In a `lax.cond`, XLA copies any `Rows` that are read and then written."""
+    return lax.while_loop(lambda carry: carry[0], lambda carry: (jnp.array(False), update(carry[1])), (flag, state))[1]
 
 
 @custom_vmap

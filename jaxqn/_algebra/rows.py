@@ -8,6 +8,8 @@ from jaxqn._algebra.record import Record
 from jaxqn._algebra.vector import Vector, total
 
 HIGHEST = lax.Precision.HIGHEST
+# On a CPU, WWᵀ for long rows is up to seven times as fast if summed over chunks that stay in the cache.
+CHUNK = 1000
 
 
 def is_sharded(array: Array) -> bool:
@@ -82,8 +84,20 @@ def _write_row(rows: Array, index: Array, row: Array) -> Array:
 
 
 def _gram(rows: Array, weights: Array | None, first: int | None) -> Array:
+    # A slice of an array that is sharded along Auto axes would be gathered, so only one device may slice.
+    if rows[0].size >= 64 * CHUNK and jax.default_backend() == "cpu" and jax.device_count() == 1:
+        return _gram_in_chunks(rows.reshape(len(rows), -1), None if weights is None else weights.ravel(), first)
     left = rows[:first]
     return _contract(left if weights is None else left * weights[None], rows, 1)
+
+
+def _gram_in_chunks(rows: Array, weights: Array | None, first: int | None) -> Array:
+    def part(start: Array | int, size: int) -> Array:
+        sliced = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size, a.ndim - 1), (rows, weights))
+        return _gram(*sliced, first)
+
+    count, rest = divmod(rows.shape[1], CHUNK)
+    return lax.fori_loop(0, count, lambda i, gram: gram + part(i * CHUNK, CHUNK), part(count * CHUNK, rest))
 
 
 def _contract(rows: Array, other: Array, kept: int) -> Array:

@@ -29,6 +29,8 @@ class Model(Record):
     def with_pair(self, s: Vector, y: Vector, entry: Entry, taken: Array, g: Vector, products: Array) -> "Model":
         """Store a pair, given the products of the pairs before it with the new gradient."""
         ring = self.H._ring
+        # This also puts the write after every read of the old rows, without which XLA copies them.
+        taken &= jnp.isfinite(entry.products).all()
         new = taken & (jnp.arange(ring.memory, dtype=ring.slot.dtype) == ring.slot)
         products = jnp.where(new[None, :], jnp.stack([s.dot(g), y.dot(g)])[:, None], products)
         return Model(self.H._with_entry(ring.push(s, y, taken), entry, taken), products)

@@ -183,23 +183,28 @@ class Iteration:
         if not self.explicit:
             return model._replace(reduced=reduced, oldest=(model.oldest + full) % m), extra
 
-        def turn_rows(i: Array, carry: tuple[Rows, Vector]) -> tuple[Rows, Vector]:
-            top, bottom = rotate(c[i], s[i], carry[1], carry[0][i + 1])
-            return carry[0].write(i, top, full), bottom
+        # Each pass reads its next row after its write. Reading first would make XLA copy all the rows.
+        def turn_rows(i: Array, carry: tuple[Rows, Vector, Vector]) -> tuple[Rows, Vector, Vector]:
+            top, bottom = rotate(c[i], s[i], carry[1], carry[2])
+            rows = carry[0].write(i, top, full)
+            return rows, bottom, rows[jnp.minimum(i + 2, m - 1)]
 
-        basis, last = lax.fori_loop(0, m - 1, turn_rows, (model.basis, model.basis[0]))
+        basis, last, _ = lax.fori_loop(0, m - 1, turn_rows, (model.basis, model.basis[0], model.basis[1]))
         return model._replace(reduced=reduced, basis=basis), where(full, rotate(c[-1], s[-1], last, extra)[0], extra)
 
     def _with_direction(self, model: Model, extra: Vector, accepted: Array) -> tuple[Model, Vector]:
         """Solve (2.4), and give the last row of the basis to `extra`, or in the implicit form to the direction."""
         reduced = model.reduced
         q = -cho_solve((reduced.R, False), reduced.v)
-        weights = q if self.explicit else solve_triangular(reduced.T, q)
         last = accepted & (jnp.arange(q.size, dtype=reduced.r.dtype) == reduced.r - 1)
-        p = self._combine(model, jnp.where(last, 0, weights)) + jnp.sum(weights, where=last) * extra
-        size = jnp.max(jnp.abs(q))
-        slot = (model.oldest + reduced.r - 1) % self.capacity
-        basis = model.basis.write(slot, extra if self.explicit else p / size, accepted & is_positive(size))
+        size, slot = jnp.max(jnp.abs(q)), (model.oldest + reduced.r - 1) % self.capacity
+        if self.explicit:
+            basis = model.basis.write(slot, extra, accepted)
+            p = self._combine(model._replace(basis=basis), q)
+        else:
+            weights = solve_triangular(reduced.T, q)
+            p = self._combine(model, jnp.where(last, 0, weights)) + jnp.sum(weights, where=last) * extra
+            basis = model.basis.write(slot, p / size, accepted & is_positive(size) & jnp.isfinite(weights).all())
         T = jnp.where(last[None, :], q[:, None] / size, reduced.T)
         return model._replace(basis=basis, reduced=reduced._replace(q=q, T=T)), p
 
