@@ -94,7 +94,7 @@ def _gram(rows: Array, weights: Array | None, first: int | None) -> Array:
 def _gram_in_chunks(rows: Array, weights: Array | None, first: int | None) -> Array:
     def part(start: Array | int, size: int) -> Array:
         sliced = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size, a.ndim - 1), (rows, weights))
-        return _gram(*sliced, first)
+        return _gram(sliced[0], sliced[1], first)
 
     count, rest = divmod(rows.shape[1], CHUNK)
     return lax.fori_loop(0, count, lambda i, gram: gram + part(i * CHUNK, CHUNK), part(count * CHUNK, rest))

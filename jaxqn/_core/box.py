@@ -112,6 +112,7 @@ def _by_leaf(side: Any, absent: float, x0: PyTree, space: Space, name: str) -> l
         entries = space.skeleton.extract(side)
     except (ValueError, TypeError):
         try:
+            structure: Any
             prefix, structure = jax.tree.flatten(side, is_leaf=lambda node: node is None)
             parts = zip(prefix, structure.flatten_up_to(x0), strict=True)
             spread = [entry for entry, part in parts for _ in jax.tree.leaves(part)]

@@ -149,7 +149,8 @@ def _reviewed(flow: Lanes, setup: Setup, now: Pass, point: Point, limits: Limits
         wanted &= due & (status == Status.RUNNING.value)
 
         def restart(inner: Any) -> Any:
-            return stepper.restart(inner, Restart(point, *probe.step(now.point), wanted), context)
+            step, scale = probe.step(now.point)
+            return stepper.restart(inner, Restart(point, step, scale, wanted), context)
 
         return watch, status, flow.branch(wanted, restart, None, inner)
 

@@ -148,10 +148,10 @@ class RootFinding:
     def precision(self, evaluation: Evaluation) -> float:
         return max(self.space.eps, self.values.eps)
 
-    def blank(self, x: Vector, bounds: None) -> Point:
+    def blank(self, x: Vector, bounds: Bounds | None) -> Point:
         return Point(x, jnp.full((), jnp.inf, x.dtype), x.zeros_like(), jnp.full((), jnp.inf, x.dtype), None)
 
-    def point(self, x: Vector, evaluation: Evaluation, bounds: None, limits: Limits) -> Point:
+    def point(self, x: Vector, evaluation: Evaluation, bounds: Bounds | None, limits: Limits) -> Point:
         F = evaluation.g
         largest = F.max_norm()
         return Point(x, largest * (F / jnp.where(largest > 0, largest, 1)).norm(), F, largest, evaluation.aux)

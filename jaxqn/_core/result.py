@@ -122,7 +122,7 @@ def result_of(state: State, solution: Solution) -> Result:
     if point.equalities is not None and problem.constraints is not None:
         constraints = problem.constraints
 
-        def shaped(flat: Array) -> PyTree:
+        def shaped(flat: Any) -> PyTree:
             return constraints.tree(constraints.unflatten(flat))
 
         for _ in range(point.f.ndim):

@@ -47,6 +47,7 @@ def _attach_jvp(primals: tuple[Inputs, State], tangents: tuple[Inputs, Any]) -> 
     poison = jnp.where(succeeded(state) | (state._setup.derivative.on_failure == "approximate"), 1, jnp.nan)
 
     # Data that is not perturbed stays out of every product.
+    structure: Any
     leaves, structure = jax.tree.flatten(inputs)
     given = structure.flatten_up_to(tangents[0])
     moving = [i for i, t in enumerate(given) if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0]

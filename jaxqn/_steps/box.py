@@ -68,7 +68,7 @@ def target(H: Whitened, x: Vector, g: Vector, free_g: Vector, bounds: Bounds) ->
     K_inv = inverse(_middle(H, gram))
     descent = -(root * (root * free_g))
 
-    def cauchy_trial(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def cauchy_trial(carry: Any) -> Any:
         _, t, _, _, trials = carry
         z = (path(x, descent, t, bounds) - x) / root
         Wz = W.products(z)

@@ -65,12 +65,13 @@ class SQP:
 
     def start(self, space: Space, blank: Point, capped: bool) -> SQPState:
         x, at = blank.x, _at(blank)
-        reals = [jnp.zeros((), x.dtype) for _ in range(7)]
+        step, mu, slope, rounding, damping, predicted, change = (jnp.zeros((), x.dtype) for _ in range(7))
         trials, phase = jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)
         B = BFGS._empty(space, x, self.memory, jnp.ones((), x.dtype))._replace(_rescales=True)
-        search, restoration = Backtrack(*reals[:4], trials), Restoration(jnp.ones_like(at.c), *reals[4:6])  # type: ignore[call-arg]
+        search = Backtrack(step, mu, slope, rounding, trials)
+        restoration = Restoration(jnp.ones_like(at.c), damping, predicted)
         multipliers = jnp.zeros_like(at.c)
-        return SQPState(B, x.zeros_like(), x.zeros_like(), multipliers, search, restoration, phase, phase > 0, reals[6])
+        return SQPState(B, x.zeros_like(), x.zeros_like(), multipliers, search, restoration, phase, phase > 0, change)
 
     def adopt(self, state: SQPState, guess: Matrix) -> SQPState:
         own = InverseBFGS._of(state.B)

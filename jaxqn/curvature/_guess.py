@@ -76,7 +76,7 @@ def same_kind(guess: Matrix, own: M) -> tuple[M, Vector | None] | None:
     leaves, own_leaves = jax.tree.leaves(bare), jax.tree.leaves(own)
     if [leaf.shape for leaf in leaves] != [leaf.shape for leaf in own_leaves]:
         return None
-    return jax.tree.structure(own).unflatten(leaves), root
+    return jax.tree.unflatten(jax.tree.structure(own), leaves), root
 
 
 def with_root(matrix: M, root: Vector | None) -> M:

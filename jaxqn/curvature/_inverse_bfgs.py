@@ -122,7 +122,8 @@ class InverseBFGS(SecantMatrix):
         ring, gram = B._ring, B._gram
         identity = jnp.diag(gram.valid.astype(gram.SY.dtype))
         R_inv = solve_triangular(padded(jnp.triu(gram.SY), gram.valid), identity)
-        factors = InverseFactors(*map(ring.by_slot, (R_inv, jnp.diag(gram.SY), gram.YY)), 1 / B._scale)
+        R_inv, D, YY = map(ring.by_slot, (R_inv, jnp.diag(gram.SY), gram.YY))
+        factors = InverseFactors(R_inv, D, YY, 1 / B._scale)
         return cls(B._space, reciprocal(B._right), reciprocal(B._left), B._rescales, ring, factors)
 
     def _whitened(self) -> tuple[Vector, Rows, Array, Array]:
