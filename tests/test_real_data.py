@@ -1,9 +1,11 @@
 """Multinomial logistic regression on scikit-learn's digits."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from examples import digits
+from examples import digits, ridge
 
 
 @pytest.fixture(scope="module")
@@ -32,3 +34,19 @@ def test_the_default_rule_costs_little_more_than_a_gradient_test(method, data):
     plain = digits.fit(*data, method=method, gtol=1e-5)
     assert plain.success
     assert digits.fit(*data, method=method).nfev <= 1.5 * plain.nfev
+
+
+def test_ridge_strengths_are_tuned_through_the_inner_fit():
+    training, validation, _ = ridge.load()
+
+    def closed_form(log_strengths):
+        features, targets = training
+        normal = features.T @ features / len(targets) + jnp.diag(jnp.exp(log_strengths))
+        return ridge.squared_error(jnp.linalg.solve(normal, features.T @ targets / len(targets)), validation)
+
+    result = ridge.tune(training, validation)
+    value, gradient = jax.value_and_grad(closed_form)(result.x)
+    assert result.success
+    assert value < 0.97 * min(closed_form(np.full(10, common)) for common in np.linspace(-8, 4, 25))
+    np.testing.assert_allclose(result.fun, value, rtol=1e-8)
+    np.testing.assert_allclose(result.jac, gradient, atol=1e-8)
