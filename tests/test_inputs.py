@@ -103,12 +103,6 @@ def solve(request):
     return Solver(*request.param)
 
 
-def expect_trouble_with_misra1a(request, solve):
-    if solve.dtype == "float32" and solve.method not in ("auto", "lbfgs"):
-        reason = "In float32, rounding decides whether this fit is right and whether it is reported as a success."
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=False))
-
-
 @pytest.mark.parametrize("case", ["nan outside", "inf outside", "nan gradient outside"])
 def test_recovers_from_trials_outside_the_domain(solve, case):
     result, x = solve(case, 0.5)
@@ -149,9 +143,9 @@ def test_nearly_solved(solve):
     [("bowl", 0), ("valley", [-1.2, 1]), ("nan outside", 0.5), ("least squares", 0), ("misra1a", [250, 5e-4])],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_restart_from_the_answer(solve, case, x0, request):
-    if case == "misra1a":
-        expect_trouble_with_misra1a(request, solve)
+def test_restart_from_the_answer(solve, case, x0):
+    if case == "misra1a" and solve.dtype == "float32" and solve.method in ("sr1", "lsr1"):
+        pytest.skip("SR1 has no digits left for curvatures that differ by 10¹⁴: see docs/stopping.md.")
     _, answer = solve(case, x0)
     result, x = solve(case, answer)
     assert result.success and result.nfev <= 20, result
@@ -191,11 +185,11 @@ def test_offset_of_f(solve, offset):
 
 
 @pytest.mark.parametrize("x0", [(500, 1e-4), (250, 5e-4)], ids=["far", "near"])
-def test_units_of_x(solve, x0, request):
-    expect_trouble_with_misra1a(request, solve)
+def test_units_of_x(solve, x0):
     result, x = solve("misra1a", x0)
-    assert result.success, result
-    np.testing.assert_allclose(x, CERTIFIED, rtol=solve.by_dtype(1e-5, 1e-3))
+    # A round trust region cannot follow this valley in float32, and must say so.
+    assert result.success or (solve.method, solve.dtype) == ("lsr1", "float32"), result
+    assert result.success == np.allclose(x, CERTIFIED, rtol=solve.by_dtype(1e-5, 1e-3), atol=0), result
 
 
 def test_floor_of_a_long_sum(solve):

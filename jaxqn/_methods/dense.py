@@ -23,7 +23,8 @@ from jaxqn.curvature._matrix import Matrix
 
 class Model(Record):
     H: Matrix
-    fresh: Array  # H is a guess, which the next pair rescales to (sᵀy/yᵀy)·I before it updates it
+    fresh: Array  # H is a multiple of diag(units), which the next pair rescales before it updates it
+    units: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,8 +37,8 @@ class DenseMethod(Method):
         self._require_dense(space)
         return Line(self, Wolfe())
 
-    def _scalar(self, space: Space, scale: Array) -> Matrix:
-        return Dense(space, scale * jnp.eye(space.size, dtype=space.dtype))
+    def _from_diagonal(self, space: Space, entries: Array) -> Matrix:
+        return Dense(space, jnp.diag(entries))
 
     def _from_matrix(self, guess: Matrix) -> Matrix:
         entries = guess.todense()
@@ -51,23 +52,28 @@ class DenseMethod(Method):
         return -H._apply(g)
 
     def _empty(self, space: Space, like: Vector) -> Model:
-        return Model(self._scalar(space, jnp.ones((), like.dtype)), jnp.array(True))
+        units = jnp.ones(space.size, like.dtype)
+        return Model(self._from_diagonal(space, units), jnp.array(True), units)
 
     def _adopt(self, model: Model, guess: Matrix) -> tuple[Model, Vector | None]:
-        return Model(self._from_matrix(guess), jnp.array(False)), None
+        return Model(self._from_matrix(guess), jnp.array(False), model.units), None
 
     def _turn(self, model: Model, secant: Secant) -> tuple[Model, Vector]:
         space = model.H._space
         s, y = space.flatten(secant.s), space.flatten(secant.y)
-        sy, yy = dot(s, y), dot(y, y)
-        rescale = model.fresh & secant.usable & has_curvature(sy, yy)
-        H = select(rescale, self._scalar(space, sy / yy), model.H)
-        updated, sound = self._updated(H, s, y, jnp.where(model.fresh, dot(s, s / sy) * yy, secant.sBs))
+        sy, yy = dot(s, y), dot(y, model.units * y)
+        rescale, initial = model.fresh & secant.usable & has_curvature(sy, yy), sy / yy * model.units
+        H = select(rescale, self._from_diagonal(space, initial), model.H)
+        updated, sound = self._updated(H, s, y, jnp.where(model.fresh, dot(s, s / initial), secant.sBs))
         H = select(secant.usable & sound, updated, H)
-        return Model(H, model.fresh & ~rescale), self._direction(H, secant.new.g)
+        return model._replace(H=H, fresh=model.fresh & ~rescale), self._direction(H, secant.new.g)
 
     def _reset(self, model: Model, restart: Restart) -> Model:
-        return Model(self._scalar(model.H._space, restart.scale), jnp.array(True))
+        """Start from the diagonal that gives the restart's step: after a failure, that puts x in its own units."""
+        space = model.H._space
+        entries = -space.flatten(restart.step / restart.point.g)
+        entries = jnp.where(is_positive(entries), entries, restart.scale)
+        return Model(self._from_diagonal(space, entries), jnp.array(True), entries / jnp.max(entries))
 
     def _hess_inv(self, model: Model) -> Matrix:
         return model.H
@@ -81,8 +87,8 @@ class BFGS(DenseMethod):
     QR factorisation. B starts as (yᵀy/sᵀy)·I of the first pair, not as I.
     """
 
-    def _scalar(self, space: Space, scale: Array) -> Matrix:
-        return CholeskyInverse(space, jnp.eye(space.size, dtype=space.dtype) / jnp.sqrt(scale))
+    def _from_diagonal(self, space: Space, entries: Array) -> Matrix:
+        return CholeskyInverse(space, jnp.diag(1 / jnp.sqrt(entries)))
 
     def _from_matrix(self, guess: Matrix) -> Matrix:
         return CholeskyInverse.of(guess)

@@ -86,8 +86,9 @@ class Wolfe:
         measured = noise.measured(search.noise, value, step * slope0, step * slope)
         noisy, tolerance = measured > search.noise, jnp.maximum(measured, noise.least)
 
-        # An end that comes back unchanged shows a bracket finer than the spacing of x, or else a plateau.
-        repeated = (_same(trial, lo) | _same(trial, hi)) & (hi.step < jnp.inf) & ~noisy & (slope != 0)
+        # An end that comes back unchanged shows a bracket finer than the spacing of x, unless it is a high plateau.
+        repeated = (_same(trial, lo) | _same(trial, hi)) & (hi.step < jnp.inf) & ~noisy
+        repeated &= (value - lo.value <= noise.most) & (slope != 0)
         advances = self._decreases(search, value, slope, tolerance) & (slope < 0) & (value <= lo.value + tolerance)
         hi = select(advances, hi._replace(step=jnp.where(noisy, jnp.inf, hi.step)), trial)
         next_step = _next_step(lo, hi, trial, advances, search.trials, tolerance, self.growth)
