@@ -163,6 +163,11 @@ def roots(runner):
     solvers = ("broyden", "multisecant", "broyden1", "anderson", "hybr", "jaxopt-broyden")
     found = runner.all(("roots", solver, ROOT_TOL) for solver in solvers)
     yield "roots", comparison(found, "roots", solvers, "anderson", ROOT_TOL)
+    skipped = [name for name, run in found["roots", "jaxopt-broyden", ROOT_TOL].items() if run.status == "not run"]
+    yield (
+        "skipped",
+        f"jaxopt's gradient of F is too slow to compile on these, which count as unsolved: {', '.join(skipped)}.",
+    )
 
 
 SECTIONS = (cutest, fits, constrained, roots, defaults, papers)

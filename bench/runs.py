@@ -109,6 +109,9 @@ def run_scipy_root(method, problem, tol):
 
 
 def run_jaxopt_root(problem, tol):
+    # Its search differentiates F, which takes many minutes to compile where F is written out term by term.
+    if len(jax.make_jaxpr(problem.equality)(problem.x0).eqns) > 2000:
+        return Run(problem.x0, 0, 0, False, "not run")
     x, nit, nfev = jax.jit(lambda x0: peers.jaxopt_broyden(problem.equality, x0, tol=tol, maxfun=CONSTRAINED_MAXFUN))(
         problem.x0
     )
