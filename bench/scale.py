@@ -189,8 +189,8 @@ def hypergradient(runner):
     problem = Denoising(10**4)
     exact, inner, x0 = problem.exact(), problem.inner, problem.start
 
-    def with_jaxqn(method, theta, tol, **options):
-        derivative = jaxqn.Implicit(tol=1e-6)
+    def with_jaxqn(method, theta, tol, precondition=True, **options):
+        derivative = jaxqn.Implicit(tol=1e-6, precondition=precondition)
         return jaxqn.minimize(inner, x0, theta, method=method, gtol=tol, derivative=derivative, **options).x
 
     def with_optimistix(theta, tol):
@@ -217,6 +217,9 @@ def hypergradient(runner):
         return found
 
     solvers = {label(method): functools.partial(with_jaxqn, method) for method in ("auto", "lbfgs")}
+    solvers |= {
+        f"{name}, `precondition=False`": functools.partial(s, precondition=False) for name, s in solvers.items()
+    }
     programs = {
         name: loosest(solver)
         for name, solver in (solvers | {"optimistix": with_optimistix, "jaxopt": with_jaxopt}).items()
