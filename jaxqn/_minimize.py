@@ -72,6 +72,8 @@ def minimize(
         True
     """
     objective = Objective(Space.of(x0), bool(has_aux), bool(value_and_grad))
+    # Refuse a method before `fun` is traced, which may take long.
+    choice.resolve(method, objective.space, bounded=bounds is not None, has_equalities=equality is not None)
     x = _solve.vector_shapes(objective.space, objective.space.skeleton.extract(x0))
     program, traced, shapes = _solve.trace(objective, fun, equality, args, x)
     limits = {"gtol": gtol, "ftol": ftol, "ctol": ctol, "maxiter": maxiter, "maxfun": maxfun, "max_step": max_step}

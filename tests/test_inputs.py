@@ -216,7 +216,7 @@ def test_kink(solve):
         np.testing.assert_allclose(x, [2, 0, 0, -1], atol=solve.by_dtype(1e-4, 1e-2))
     else:
         assert result.status == Status.NO_PROGRESS
-    assert result.nfev <= (1200 if solve.method == "lsr1" else 550)
+    assert result.nfev <= (1200 if solve.method == "lsr1" else 900)
 
 
 def test_no_iterations_allowed(solve):

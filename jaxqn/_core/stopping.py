@@ -133,7 +133,7 @@ class Watch(Record):
 
         # The noise in g is up to the condition number times that in x, so longer steps get longer to show a gain.
         patience = LEAST_PATIENCE * jnp.sqrt(jnp.sqrt(0.1 * move / now.context.eps))
-        stalled = self.idle >= jnp.fmin(jnp.maximum(patience, LEAST_PATIENCE), MOST_PATIENCE)
+        stalled = self.idle.astype(x.dtype) >= jnp.fmin(jnp.maximum(patience, LEAST_PATIENCE), MOST_PATIENCE)
         failed = now.failed | stalled
         struck = failed & ~first
         after_failure = watch._struck(now, gx_sum)

@@ -99,7 +99,9 @@ class TrustRegion:
         step, length = scaled(root, step), radius * (step / radius).norm()
 
         # B cannot hold a curvature below εσ. Where f is that straight, lengthen the last step.
-        straight = accepted & (slope <= 0.99 * slope0) & (slope0 < 0) & (length < 2 * region.length)
+        # That happens sooner in float32, where a slope that changes by a tenth counts as straight.
+        turn = max(0.01, context.eps**0.15)
+        straight = accepted & (slope <= (1 - turn) * slope0) & (slope0 < 0) & (length < 2 * region.length)
         step, length, predicted = select(straight, (4 * s, 4 * region.length, -2 * slope), (step, length, predicted))
 
         # A step that rounds to zero in x has no slope.
