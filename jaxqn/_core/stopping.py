@@ -104,8 +104,10 @@ class Watch(Record):
         f, g_norm = (jnp.where(now.feasible, value, jnp.inf) for value in (now.point.f, now.point.g_norm))
         gained = (f < self.f_best - 2 * now.context.eps * jnp.abs(f)) | (g_norm < self.g_best)
         promise = 0.5 * verdict.slope * (verdict.slope / verdict.curvature)
-        # The probe's first secant may span a plateau. Shorter ones count too, while a kink would still show in them.
-        telling = (self.promised == jnp.inf) | ((self.strikes == 2) & (-verdict.slope > 100 * self.negligible))
+        # The probe's first secant may span a plateau. Shorter ones count too, while they are long enough
+        # for a kink to show in them, or end far up a wall.
+        reach = jnp.maximum(-verdict.slope, verdict.curvature / 100)
+        telling = (self.promised == jnp.inf) | ((self.strikes == 2) & (reach > 100 * self.negligible))
         telling &= is_positive(verdict.curvature)
         watch = self._replace(
             f_best=jnp.where(gained, jnp.minimum(f, self.f_best), self.f_best),

@@ -99,8 +99,8 @@ class TrustRegion:
         step, length = scaled(root, step), radius * (step / radius).norm()
 
         # B cannot hold a curvature below εσ. Where f is that straight, lengthen the last step.
-        # That happens sooner in float32, where a slope that changes by a tenth counts as straight.
-        turn = max(0.01, context.eps**0.15)
+        # That happens sooner in float32, where a slope that changes by a fifth counts as straight.
+        turn = 0.01 if context.eps < 1e-10 else 0.2
         straight = accepted & (slope <= (1 - turn) * slope0) & (slope0 < 0) & (length < 2 * region.length)
         step, length, predicted = select(straight, (4 * s, 4 * region.length, -2 * slope), (step, length, predicted))
 
