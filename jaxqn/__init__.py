@@ -1,5 +1,8 @@
 """Quasi-Newton solvers for JAX, built on compact representations."""
 
+import importlib
+from types import ModuleType
+
 from jaxqn import curvature
 from jaxqn._core.result import Result
 from jaxqn._core.state import State
@@ -42,3 +45,10 @@ __all__ = [
     "step",
     "tell",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`jaxqn.optax` and `jaxqn.scipy` are imported on first use, since what they adapt to is slow to load."""
+    if name in ("optax", "scipy"):
+        return importlib.import_module(f"jaxqn.{name}")
+    raise AttributeError(f"module 'jaxqn' has no attribute {name!r}")
