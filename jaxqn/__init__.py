@@ -16,7 +16,9 @@ from jaxqn._methods.lbfgs import LBFGS
 from jaxqn._methods.lsr1 import LSR1
 from jaxqn._methods.reduced_hessian import LRHR, RHR
 from jaxqn._minimize import minimize
+from jaxqn._plot import plot
 from jaxqn._root import root
+from jaxqn._saving import export_state, import_state
 from jaxqn._stepwise import ask, init, result, resume, step, tell
 
 __all__ = [
@@ -37,8 +39,11 @@ __all__ = [
     "Status",
     "ask",
     "curvature",
+    "export_state",
+    "import_state",
     "init",
     "minimize",
+    "plot",
     "result",
     "resume",
     "root",

@@ -9,11 +9,13 @@ from jaxqn import _solve
 from jaxqn._algebra.skeleton import PyTree
 from jaxqn._algebra.space import Space
 from jaxqn._core import box
+from jaxqn._core.evaluation import Objective
 from jaxqn._core.limits import Limits
-from jaxqn._core.problem import Minimisation, Objective
+from jaxqn._core.problem import Minimisation
 from jaxqn._core.result import Result
 from jaxqn._core.state import Setup
 from jaxqn._core.stopping import Watch
+from jaxqn._core.trace import checked_length
 from jaxqn._implicit.options import Implicit
 from jaxqn._methods import choice
 from jaxqn._methods.base import Method
@@ -37,6 +39,9 @@ def minimize(
     has_aux: bool = False,
     value_and_grad: bool = False,
     hess_inv0: Any = None,
+    callback: Callable[[Any], Any] | None = None,
+    trace: int | None = None,
+    progress: bool = False,
     derivative: Implicit | None = None,
 ) -> Result:
     """Minimise a smooth real function of a pytree, eagerly or under `jit`, `scan`, `vmap` and `grad`.
@@ -61,6 +66,10 @@ def minimize(
         hess_inv0: The first model of the inverse Hessian: a positive scalar, a diagonal shaped like
             `x0`, an n × n array for a dense method, or an earlier `result.hess_inv`. From one of
             another method or memory, a limited-memory method takes only the diagonal.
+        callback: `callback(info)` is traced, and runs after each iteration. If it returns True, the solve
+            stops. `info` has `x`, `fun`, `jac`, `aux`, `nit`, `nfev`, `grad_norm` and `step`.
+        trace: Keep so many of the last iterations in `result.trace`.
+        progress: Show a progress bar, also under `jit`; one for a whole batch. It needs tqdm.
         derivative: How the solve is differentiated: a `jaxqn.Implicit`.
 
     Returns:
@@ -72,36 +81,40 @@ def minimize(
         True
     """
     objective = Objective(Space.of(x0), bool(has_aux), bool(value_and_grad))
-    # Refuse a method before `fun` is traced, which may take long.
-    choice.resolve(method, objective.space, bounded=bounds is not None, has_equalities=equality is not None)
-    x = _solve.vector_shapes(objective.space, objective.space.skeleton.extract(x0))
-    program, traced, shapes = _solve.trace(objective, fun, equality, args, x)
     limits = {"gtol": gtol, "ftol": ftol, "ctol": ctol, "maxiter": maxiter, "maxfun": maxfun, "max_step": max_step}
-    begin = beginning(objective, x0, shapes.c, method, bounds, hess_inv0, derivative, limits)
-    return program.jit(_solve.solve)(traced, begin)
+    begin = beginning(objective, x0, equality is not None, method, bounds, hess_inv0, trace, derivative, limits)
+    x = _solve.vector_shapes(objective.space, begin.x0)
+    program, traced, shapes = _solve.trace(objective, fun, equality, args, x, callback)
+    begin = with_equalities(begin, shapes.c)
+    return program.jit(_solve.solve)(traced, _solve.monitor(begin.setup, shapes, callback, progress), begin)
 
 
 def beginning(
     objective: Objective,
     x0: PyTree,
-    c: PyTree,
+    has_equalities: bool,
     method: str | Method,
     bounds: Any,
     hess_inv0: Any,
+    trace: int | None,
     derivative: Implicit | None,
     limits: dict[str, Any],
 ) -> _solve.Beginning:
-    """Check the arguments. `c` has the shapes of the equalities, or is None."""
+    """Check the arguments. That comes before `fun` is traced, which may take long."""
     space = objective.space
-    if c is None and limits["ctol"] is not None:
+    if not has_equalities and limits["ctol"] is not None:
         raise ValueError("`ctol` is the tolerance of `equality`, which was not given.")
-    method, stepper = choice.resolve(method, space, bounded=bounds is not None, has_equalities=c is not None)
-    problem = Minimisation(objective, None if c is None else Space.of_shapes(c, "equality(x0)"))
-    setup = Setup(problem, method, stepper, Watch, hess_inv0 is not None, _solve.checked_derivative(derivative))
+    method, stepper = choice.resolve(method, space, bounded=bounds is not None, has_equalities=has_equalities)
+    problem, is_warm = Minimisation(objective, None), hess_inv0 is not None
     return _solve.Beginning(
-        setup,
+        Setup(problem, method, stepper, Watch, is_warm, _solve.checked_derivative(derivative), checked_length(trace)),
         space.skeleton.extract(x0),
         Limits.checked(space.dtype, **limits),
         None if bounds is None else box.parse(bounds, x0, space),
         None if hess_inv0 is None else _guess.parse(hess_inv0, space, dense=method._is_dense),
     )
+
+
+def with_equalities(begin: _solve.Beginning, c: PyTree) -> _solve.Beginning:
+    """`c` has the shapes of the equalities, or is None."""
+    return begin if c is None else begin.with_problem(constraints=Space.of_shapes(c, "equality(x0)"))

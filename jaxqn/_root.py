@@ -8,11 +8,13 @@ from jax.typing import ArrayLike
 from jaxqn import _solve
 from jaxqn._algebra.skeleton import PyTree
 from jaxqn._algebra.space import Space
+from jaxqn._core.evaluation import System
 from jaxqn._core.limits import Limits, tolerance
-from jaxqn._core.problem import RootFinding, System
+from jaxqn._core.problem import RootFinding
 from jaxqn._core.result import Result
 from jaxqn._core.root_stopping import RootWatch
 from jaxqn._core.state import Setup
+from jaxqn._core.trace import checked_length
 from jaxqn._implicit.options import Implicit
 from jaxqn._methods import choice
 from jaxqn._methods.broyden_root import RootMethod
@@ -28,6 +30,9 @@ def root(
     maxiter: ArrayLike | None = None,
     maxfun: ArrayLike | None = None,
     has_aux: bool = False,
+    callback: Callable[[Any], Any] | None = None,
+    trace: int | None = None,
+    progress: bool = False,
     derivative: Implicit | None = None,
 ) -> Result:
     """Solve F(x) = 0 without its Jacobian, eagerly or under `jit`, `scan`, `vmap` and `grad`.
@@ -42,6 +47,9 @@ def root(
         maxiter: The most iterations.
         maxfun: The most evaluations. If neither limit is given, 15000.
         has_aux: `fun` returns `(F, aux)`.
+        callback: As for `minimize`. `info.fun` is F at the best point so far.
+        trace: Keep so many of the last iterations in `result.trace`.
+        progress: Show a progress bar, as for `minimize`.
         derivative: How the solve is differentiated: a `jaxqn.Implicit`.
 
     Returns:
@@ -52,12 +60,31 @@ def root(
         >>> print(f"{result.x:.4f}")
         0.7391
     """
-    space = Space.of(x0)
-    method, arrays = choice.resolve_root(method), space.skeleton.extract(x0)
-    limits = Limits.checked(space.dtype, maxiter=maxiter, maxfun=maxfun)
+    system = System(Space.of(x0), bool(has_aux))
+    begin = beginning(system, x0, method, trace, derivative, tol, maxiter=maxiter, maxfun=maxfun)
+    x = _solve.vector_shapes(system.space, begin.x0)
+    program, traced, shapes = _solve.trace(system, fun, None, args, x, callback)
+    begin = with_values(begin, shapes.value)
+    return program.jit(_solve.solve)(traced, _solve.monitor(begin.setup, shapes, callback, progress), begin)
+
+
+def beginning(
+    system: System,
+    x0: PyTree,
+    method: str | RootMethod,
+    trace: int | None,
+    derivative: Implicit | None,
+    tol: ArrayLike | None,
+    **counts: ArrayLike | None,
+) -> _solve.Beginning:
+    """Check the arguments. Until `with_values`, F is taken to be shaped like x."""
+    space, method = system.space, choice.resolve_root(method)
+    limits = Limits.checked(space.dtype, **counts)
     limits = limits._replace(gtol=None if tol is None else tolerance("tol", tol, space.dtype))
-    system = System(space, bool(has_aux))
-    program, traced, shapes = _solve.trace(system, fun, None, args, _solve.vector_shapes(space, arrays))
-    problem = RootFinding(system, Space.of_shapes(shapes.value, "fun(x0)"))
-    setup = Setup(problem, method, method._stepper(), RootWatch, False, _solve.checked_derivative(derivative))
-    return program.jit(_solve.solve)(traced, _solve.Beginning(setup, arrays, limits))
+    problem, derivative = RootFinding(system, space), _solve.checked_derivative(derivative)
+    setup = Setup(problem, method, method._stepper(), RootWatch, False, derivative, checked_length(trace))
+    return _solve.Beginning(setup, space.skeleton.extract(x0), limits)
+
+
+def with_values(begin: _solve.Beginning, F: PyTree) -> _solve.Beginning:
+    return begin.with_problem(values=Space.of_shapes(F, "fun(x0)"))

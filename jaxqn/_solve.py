@@ -1,5 +1,6 @@
 """What the front doors share: tracing a problem, and the compiled programs that run it."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -8,12 +9,14 @@ from jax import Array, lax
 from jaxqn._algebra.record import Record, static
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
-from jaxqn._core import box, driver
+from jaxqn._core import box, driver, progress
+from jaxqn._core.evaluation import Evaluation
 from jaxqn._core.hoisting import Adapter, Hoisted, Program, hoist
 from jaxqn._core.limits import Limits
-from jaxqn._core.problem import Evaluation
+from jaxqn._core.monitor import Iterate, Monitor, Observer
 from jaxqn._core.result import Result, result_of
 from jaxqn._core.state import Setup, State
+from jaxqn._core.trace import Trace
 from jaxqn._implicit.options import Implicit
 from jaxqn._implicit.rule import Inputs, attach
 from jaxqn.curvature._matrix import Matrix
@@ -27,6 +30,10 @@ class Beginning(Record):
     limits: Limits
     bounds: box.Sides | None = None
     guess: Matrix | None = None
+
+    def with_problem(self, **changes: Any) -> "Beginning":
+        problem = dataclasses.replace(self.setup.problem, **changes)
+        return self._replace(setup=dataclasses.replace(self.setup, problem=problem))
 
 
 class Traced(Record):
@@ -43,15 +50,29 @@ class Traced(Record):
         return driver.with_room_for(state, structure.unflatten(leaves))
 
 
-def trace(adapter: Adapter, fun: Any, equality: Any, args: Any, x: Vector) -> tuple[Program, Traced, Evaluation]:
+def trace(
+    adapter: Adapter, fun: Any, equality: Any, args: Any, x: Vector, callback: Any = None
+) -> tuple[Program, Traced, Evaluation]:
     """The programs kept for these functions, the functions traced, and the shapes of what they give."""
     if not callable(fun):
         raise TypeError(f"`fun` must be callable, not {type(fun).__name__}. The order is (fun, x0).")
     if equality is not None and not callable(equality):
         raise TypeError("`equality` must be one function c(x, *args). It may return a list or any pytree of arrays.")
-    program, function, shapes = hoist(adapter, (fun, equality), args, x)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"`callback` must be a function of one argument, or None; not {callback!r}.")
+    # The callback is named too, so that a solve which was compiled around it is freed with it.
+    program, function, shapes = hoist(adapter, (fun, equality, callback), args, x)
     leaves, structure = jax.tree.flatten(shapes.aux)
     return program, Traced(function, (tuple(leaves), structure)), shapes
+
+
+def monitor(setup: Setup, shapes: Evaluation, callback: Any, shows_progress: Any) -> Monitor:
+    hoisted = None
+    if callback is not None:
+        count, real = jax.ShapeDtypeStruct((), "int32"), jax.ShapeDtypeStruct((), shapes.g.dtype)
+        iterate = Iterate(shapes.g, shapes.g, shapes.aux, Trace(count, count, real, real, real))
+        _, hoisted, _ = hoist(Observer(setup.problem), (callback,), (), iterate)
+    return Monitor(hoisted, progress.checked(shows_progress))
 
 
 def vector_shapes(space: Space, x0: list[Array]) -> Vector:
@@ -70,8 +91,8 @@ def start(begin: Beginning) -> State:
     return driver.start(begin.setup, inputs.x0, begin.limits, inputs.bounds, begin.guess)
 
 
-def solve(traced: Traced, begin: Beginning) -> Result:
-    return _finish(_inputs(traced, begin), start(begin))
+def solve(traced: Traced, monitor: Monitor, begin: Beginning) -> Result:
+    return _finish(_inputs(traced, begin), monitor, start(begin))
 
 
 def step(traced: Traced, state: State) -> State:
@@ -79,12 +100,13 @@ def step(traced: Traced, state: State) -> State:
     return driver.run(traced, traced.prepare(state), one_step=True)
 
 
-def resume(traced: Traced, state: State, limits: Limits) -> Result:
-    return _finish(Inputs(traced, None, None), driver.reopen(*lax.stop_gradient((state, limits))))
+def resume(traced: Traced, monitor: Monitor, state: State, limits: Limits) -> Result:
+    return _finish(Inputs(traced, None, None), monitor, driver.reopen(*lax.stop_gradient((state, limits))))
 
 
-def _finish(inputs: Any, state: State) -> Result:
-    state = driver.run(lax.stop_gradient(inputs.evaluate), inputs.evaluate.prepare(state))
+def _finish(inputs: Any, monitor: Monitor, state: State) -> Result:
+    evaluate, monitor = lax.stop_gradient((inputs.evaluate, monitor))
+    state = driver.run(evaluate, evaluate.prepare(state), monitor)
     return result_of(state, attach(inputs, state))
 
 

@@ -10,12 +10,16 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxqn._algebra.rows import Rows
 
 T = TypeVar("T")
+
+# The `live` of a problem that has no neighbours. It costs no select.
+ALWAYS: Any = np.True_
 
 
 def select(flag: Array, new: T, old: T) -> T:
@@ -24,7 +28,7 @@ def select(flag: Array, new: T, old: T) -> T:
     def choose(a: Any, b: Any) -> Any:
         return a if a is b or isinstance(a, Rows) else lax.select(flag, a, b)
 
-    return jax.tree.map(choose, new, old, is_leaf=lambda node: isinstance(node, Rows))
+    return new if flag is ALWAYS else jax.tree.map(choose, new, old, is_leaf=lambda node: isinstance(node, Rows))
 
 
 class Lanes:
@@ -35,15 +39,23 @@ class Lanes:
     select, so whatever writes to them must be given the predicate too.
     """
 
+    def cases(self, state: T, *cases: tuple[Array, Callable[[T], T]]) -> T:
+        """Apply in turn each update whose flag is set."""
+        for flag, update in cases:
+            state = _once(_any_lane(flag), functools.partial(_where_set, flag, update), state)
+        return state
+
     def branch(self, flag: Array, yes: Callable[[T], T], no: Callable[[T], T] | None, state: T) -> T:
         """`yes(state)` if the flag is set, else `no(state)`; None changes nothing."""
-        if no is not None:
-            state = self.branch(~flag, no, None, state)
-        return _once(_any_lane(flag), lambda s: select(flag, yes(s), s), state)
+        return self.cases(state, (flag, yes)) if no is None else self.cases(state, (~flag, no), (flag, yes))
 
     def repeat(self, going: Callable[[T], Array], update: Callable[[T, Array], T], state: T) -> T:
         """Apply `update(state, live)` for as long as `going(state)`; `live` is false in a frozen lane."""
-        return lax.while_loop(lambda s: _any_lane(going(s)), lambda s: select(going(s), update(s, going(s)), s), state)
+        return self.loop(going, lambda state, live: select(live, update(state, live), state), state)
+
+    def loop(self, going: Callable[[T], Array], update: Callable[[T, Array], T], state: T) -> T:
+        """`repeat`, for an update that itself leaves a lane unchanged unless it is `live`."""
+        return lax.while_loop(lambda s: _any_lane(going(s)), lambda s: update(s, going(s)), state)
 
 
 class Solo(Lanes):
@@ -54,20 +66,20 @@ class Solo(Lanes):
     as much as the arithmetic.
     """
 
-    def branch(self, flag: Array, yes: Callable[[T], T], no: Callable[[T], T] | None, state: T) -> T:
+    def cases(self, state: T, *cases: tuple[Array, Callable[[T], T]]) -> T:
         bundle, unbundle = _bundled(state)
 
-        for taken, update in ((~flag, no), (flag, yes)):
-            if update is not None:
-                bundle = _once(taken, lambda b, update=update: _bundled(update(unbundle(b)))[0], bundle)  # type: ignore[misc]
+        def on_bundle(update: Callable[[T], T], bundle: Any) -> Any:
+            return _bundled(update(unbundle(bundle)))[0]
+
+        for flag, update in cases:
+            bundle = _once(flag, functools.partial(on_bundle, update), bundle)
         return unbundle(bundle)
 
-    def repeat(self, going: Callable[[T], Array], update: Callable[[T, Array], T], state: T) -> T:
+    def loop(self, going: Callable[[T], Array], update: Callable[[T, Array], T], state: T) -> T:
         bundle, unbundle = _bundled(state)
         return unbundle(
-            lax.while_loop(
-                lambda b: going(unbundle(b)), lambda b: _bundled(update(unbundle(b), jnp.array(True)))[0], bundle
-            )
+            lax.while_loop(lambda b: going(unbundle(b)), lambda b: _bundled(update(unbundle(b), ALWAYS))[0], bundle)
         )
 
 
@@ -85,6 +97,15 @@ def per_batching(function: Callable[..., T], *inputs: Any) -> T:
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return solo(*inputs)
+
+
+def over_leading(function: Callable[..., T], axes: int) -> Callable[..., T]:
+    """`function` mapped over so many leading axes, as of a batch that has left its `vmap`."""
+    return function if axes == 0 else jax.vmap(over_leading(function, axes - 1))
+
+
+def _where_set(flag: Array, update: Callable[[T], T], state: T) -> T:
+    return select(flag, update(state), state)
 
 
 def _once(flag: Array, update: Callable[[T], T], state: T) -> T:

@@ -79,6 +79,21 @@ class Rows(Record):
         return Rows(tuple(_write_row(rows, index, block) for rows, block in pairs))
 
 
+class Table(Rows):
+    """Short rows that are not vectors of the problem's space. Like any `Rows`, they mask their own writes."""
+
+    @property
+    def entries(self) -> Array:
+        return self.blocks[0]
+
+    def with_row(self, index: Array, row: tuple[Array, ...], when: Array) -> "Table":
+        return Table(self.write(index, Vector(row), when).blocks)
+
+    def without_column(self, index: Array, when: Array) -> "Table":
+        index = jnp.where(when, index, self.entries.shape[1])
+        return Table((self.entries.at[:, index].set(0, mode="drop", wrap_negative_indices=False),))
+
+
 def _write_row(rows: Array, index: Array, row: Array) -> Array:
     return rows.at[index].set(row, mode="drop", wrap_negative_indices=False)
 

@@ -90,6 +90,11 @@ class Space:
         """The precision of the coarsest leaf."""
         return max(float(jnp.finfo(leaf.dtype).eps) for leaf in self.leaves if leaf.size)
 
+    @property
+    def shapes(self) -> PyTree:
+        """A tree like x, with a `ShapeDtypeStruct` for each array."""
+        return self.skeleton.fill(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in self.leaves)
+
     def arrays(self, tree: PyTree, name: str) -> list[Array]:
         """The arrays of a tree that must be shaped like x."""
         try:
@@ -106,7 +111,7 @@ class Space:
     def spread(self, tree: PyTree, name: str) -> Vector:
         """A vector of real numbers that are given one for each entry; a complex entry's serves both its parts."""
         pairs = zip(self.arrays(tree, name), self.leaves, strict=True)
-        return self._real.pack([jnp.stack([a, a], axis=-1) if leaf.is_complex else a for a, leaf in pairs])
+        return self.real.pack([jnp.stack([a, a], axis=-1) if leaf.is_complex else a for a, leaf in pairs])
 
     def pack(self, arrays: Sequence[Array]) -> Vector:
         real = [(leaf, leaf.to_real(a, self.dtype)) for leaf, a in zip(self.leaves, arrays, strict=True)]
@@ -167,7 +172,7 @@ class Space:
             return Vector((flat,))
         ends = list(itertools.accumulate(leaf.size for leaf in self.leaves))
         pieces = zip(jnp.split(flat, ends[:-1]), self.leaves, strict=True)
-        return self._real.pack([piece.reshape(leaf.real_shape) for piece, leaf in pieces])
+        return self.real.pack([piece.reshape(leaf.real_shape) for piece, leaf in pieces])
 
     def take(self, blocks: tuple[Array, ...], indices: Array, leading: int = 0) -> Array:
         """Entries by their place in `flatten`, at a cost set by their number. `leading` axes are kept."""
@@ -183,7 +188,8 @@ class Space:
         return taken
 
     @property
-    def _real(self) -> "Space":
+    def real(self) -> "Space":
+        """The space of the arrays that `pieces` gives."""
         return Space(self.skeleton, tuple(Leaf(leaf.real_shape, self.dtype, leaf.packed) for leaf in self.leaves))
 
     @property

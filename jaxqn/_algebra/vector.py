@@ -82,6 +82,11 @@ class Vector(Record):
     def max_norm(self) -> Array:
         return abs(self).max()
 
+    def length(self, max_norm: Array | None = None) -> Array:
+        """The 2-norm, where its square may leave the range. Give the maximum norm if it is known."""
+        size = self.max_norm() if max_norm is None else max_norm
+        return size * (self / jnp.where(size > 0, size, 1)).norm()
+
 
 Operand = Vector | ArrayLike
 

@@ -12,9 +12,10 @@ from jax import Array
 
 from jaxqn._algebra.lanes import Lanes, per_batching, select
 from jaxqn._algebra.vector import Vector
-from jaxqn._core import box
+from jaxqn._core import box, trace
+from jaxqn._core.evaluation import Evaluation
 from jaxqn._core.limits import Limits
-from jaxqn._core.problem import Evaluation
+from jaxqn._core.monitor import SILENT, Monitor
 from jaxqn._core.state import Setup, State
 from jaxqn._core.status import Status, first_of
 from jaxqn._core.stopping import Pass
@@ -42,6 +43,7 @@ def start(setup: Setup, x0: Vector, limits: Limits, bounds: Bounds | None, guess
         _trial=x0.map(jnp.copy),
         _inner=inner if guess is None else setup.stepper.adopt(inner, guess),
         _watch=setup.watch.start(x0),
+        _trace=None if setup.trace is None else trace.empty(setup.trace, x0.dtype),
     )
     return _limited(state)
 
@@ -64,22 +66,23 @@ def is_running(state: State) -> Array:
     return state.status == Status.RUNNING.value
 
 
-def run(evaluate: Evaluate, state: State, *, one_step: bool = False) -> State:
+def run(evaluate: Evaluate, state: State, monitor: Monitor = SILENT, *, one_step: bool = False) -> State:
     """The whole solve, or up to the next accepted iterate: one flat loop, with one evaluation a pass.
 
-    `evaluate` is a pytree that holds every array that it reads.
+    `evaluate` and `monitor` are pytrees that hold every array that they read.
     """
 
-    def loop(flow: Lanes, evaluate: Evaluate, start: State) -> State:
+    def loop(flow: Lanes, evaluate: Evaluate, monitor: Monitor, start: State) -> State:
         def going(state: State) -> Array:
             return is_running(state) & (state.nit == start.nit) if one_step else is_running(state)
 
         def one_pass(state: State, live: Array) -> State:
-            return _pass(flow, state, evaluate(select(live, state._trial, state._point.x)), live)
+            evaluation = evaluate(select(live, state._trial, state._point.x))
+            return monitor.after(flow, state, _pass(flow, state, evaluation, live))
 
-        return flow.repeat(going, one_pass, start)
+        return flow.loop(going, one_pass, start)
 
-    return per_batching(loop, evaluate, state)
+    return per_batching(loop, evaluate, monitor, state)
 
 
 def ask(state: State) -> Vector:
@@ -89,12 +92,11 @@ def ask(state: State) -> Vector:
 
 def tell(state: State, evaluation: Evaluation) -> State:
     """One pass. A finished state stays as it is."""
-    flow, running = Lanes(), is_running(state)
-    return flow.branch(running, lambda state: _pass(flow, state, evaluation, running), None, state)
+    return SILENT.after(Lanes(), state, _pass(Lanes(), state, evaluation, is_running(state)))
 
 
 def _pass(flow: Lanes, state: State, evaluation: Evaluation, live: Array) -> State:
-    """The caller discards the answer of a lane that is not `live`."""
+    """A lane that is not `live` stays as it is."""
     problem, stepper, limits, watch = state._setup.problem, state._setup.stepper, state._limits, state._watch
     first, before = state.nfev == 0, state._point
     eps = problem.precision(evaluation)
@@ -102,21 +104,24 @@ def _pass(flow: Lanes, state: State, evaluation: Evaluation, live: Array) -> Sta
     trial = problem.point(state._trial, evaluation, state._bounds, limits)
 
     inner, verdict = stepper.judge(state._inner, before, trial, context)
+    inner = select(live, inner, state._inner)
 
-    def move(go: Callable[..., tuple[Any, Array]], accepted: bool) -> Callable[[Any], Any]:
-        def branch(carry: Any) -> Any:
-            inner, trouble = go(carry[0], before, trial, context._replace(live=live & (verdict.accepted == accepted)))
+    def case(go: Callable[..., tuple[Any, Array]], accepted: bool) -> tuple[Array, Callable[[Any], Any]]:
+        chosen = live & (verdict.accepted == accepted)
+
+        def update(carry: Any) -> Any:
+            inner, trouble = go(carry[0], before, trial, context._replace(live=chosen))
             return inner, jnp.int32(accepted), trouble.astype(jnp.int32)
 
-        return branch
+        return chosen, update
 
-    # The branches only read the two points, and the select below waits for their answer. In any
+    # The cases only read the two points, and the select below waits for their answer. In any
     # other order XLA copies x and g.
     unset = jnp.zeros((), jnp.int32)
-    inner, accepted, trouble = flow.branch(
-        verdict.accepted, move(stepper.advance, True), move(stepper.retreat, False), (inner, unset, unset)
+    inner, accepted, trouble = flow.cases(
+        (inner, unset, unset), case(stepper.retreat, False), case(stepper.advance, True)
     )
-    point = select(watch.keeps(accepted == 1, before, trial, context), trial, before)
+    point = select(live & watch.keeps(accepted == 1, before, trial, context), trial, before)
 
     moved = (accepted == 1) & ~first
     nit = state.nit + moved.astype(jnp.int32)
@@ -126,16 +131,10 @@ def _pass(flow: Lanes, state: State, evaluation: Evaluation, live: Array) -> Sta
     if due is not None:
         watch, status, inner = _reviewed(flow, state._setup, now, point, limits, due & live, (watch, status, inner))
 
-    state = state._replace(
-        status=watch.conclude(now, limits, status),
-        nit=nit,
-        nfev=state.nfev + 1,
-        _point=point,
-        _trial=problem.space.rounded(stepper.propose(inner, point, context)),
-        _inner=inner,
-        _watch=watch,
-    )
-    return _limited(state)
+    status, nfev = watch.conclude(now, limits, status), state.nfev + 1
+    proposed = problem.space.rounded(stepper.propose(inner, point, context))
+    changed = _limited(state._replace(status=status, nit=nit, nfev=nfev, _trial=proposed, _watch=watch))
+    return select(live, changed, state)._replace(_point=point, _inner=inner)
 
 
 def _reviewed(flow: Lanes, setup: Setup, now: Pass, point: Point, limits: Limits, due: Array, carry: Any) -> Any:
@@ -152,9 +151,9 @@ def _reviewed(flow: Lanes, setup: Setup, now: Pass, point: Point, limits: Limits
             step, scale = probe.step(now.point)
             return stepper.restart(inner, Restart(point, step, scale, wanted), context)
 
-        return watch, status, flow.branch(wanted, restart, None, inner)
+        return watch, status, flow.cases(inner, (wanted, restart))
 
-    return flow.branch(due, review, None, carry)
+    return flow.cases(carry, (due, review))
 
 
 def _limited(state: State) -> State:

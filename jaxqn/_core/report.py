@@ -91,7 +91,7 @@ def _explanation(status: Status, state: State) -> str:
                 f"f has fallen to {float(state.fun):.3g} at |x| = {x_norm:.3g}, with no minimum in sight. "
                 "Check the sign of f, or add a penalty."
             )
-    return "the solve was stopped."
+    return f"the callback asked for a stop. The {gradient}. Go on with jaxqn.resume(fun, result.state, args)."
 
 
 def _root_explanation(status: Status, state: State) -> str:
@@ -105,6 +105,8 @@ def _root_explanation(status: Status, state: State) -> str:
             return f"F is lost in rounding. The {size}.{_precision_advice(state, 'tol')}"
         case Status.MAXITER | Status.MAXFUN:
             return _at_limit(status, state, size)
+        case Status.STOPPED:
+            return f"the callback asked for a stop. The {size}."
         case Status.NONFINITE_START:
             return "F or x is not finite at x0. Start inside the domain of `fun`, and check the data for NaN."
         case Status.NO_PROGRESS:

@@ -2,16 +2,17 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._algebra.lanes import over_leading
 from jaxqn._algebra.record import Record
 from jaxqn._algebra.skeleton import PyTree
 from jaxqn._algebra.vector import Vector
 from jaxqn._core import box, report
 from jaxqn._core.state import State
 from jaxqn._core.status import Status
+from jaxqn._core.trace import Trace, in_order
 from jaxqn.curvature._matrix import Matrix
 
 
@@ -22,6 +23,7 @@ class Result(Record):
 
     Attributes:
         fun: The value at `x`; for a root, F.
+        jac: The gradient at `x`, as `jax.grad` gives it. None for a root.
         aux: What `fun` returned beside its value, with `has_aux=True`.
         success: Whether `x` is a solution.
         multipliers: With `equality`, the λ of g + Aλ = 0, shaped like its value. Else None.
@@ -31,9 +33,9 @@ class Result(Record):
 
     # Only the arrays of what is shaped like x are leaves, so that `jit` can return a model that holds functions.
     _x: list[Array]
-    _jac: list[Array] | None
     _active: list[Array] | None
     fun: Any
+    jac: Any
     aux: Any
     success: Array
     multipliers: Any
@@ -46,14 +48,10 @@ class Result(Record):
         return self.state._setup.problem.space.skeleton.fill(self._x)
 
     @property
-    def jac(self) -> PyTree:
-        """The gradient at `x`, as `jax.grad` gives it. None for a root."""
-        return self._like_x(self._jac)
-
-    @property
     def active(self) -> PyTree:
         """With `bounds`: −1 where an entry of `x` is on its lower bound, +1 on its upper, else 0."""
-        return self._like_x(self._active)
+        skeleton = self.state._setup.problem.space.skeleton
+        return None if self._active is None else skeleton.fill(self._active, with_fixed=False)
 
     @property
     def status(self) -> Array:
@@ -71,6 +69,11 @@ class Result(Record):
         return self.state.nfev
 
     @property
+    def trace(self) -> Trace | None:
+        """With `trace=N`, the last N iterations. Else None."""
+        return None if self.state._trace is None else in_order(self.state._trace, self.nit)
+
+    @property
     def hess_inv(self) -> Matrix:
         """The solver's model of the inverse Hessian, or for a root of the inverse Jacobian. It is not a covariance."""
         return self.state.hess_inv
@@ -82,9 +85,6 @@ class Result(Record):
 
     def __repr__(self) -> str:
         return report.summary(self)
-
-    def _like_x(self, arrays: list[Array] | None) -> PyTree:
-        return None if arrays is None else self.state._setup.problem.space.skeleton.fill(arrays, with_fixed=False)
 
 
 class Solution(NamedTuple):
@@ -125,8 +125,6 @@ def result_of(state: State, solution: Solution) -> Result:
         def shaped(flat: Any) -> PyTree:
             return constraints.tree(constraints.unflatten(flat))
 
-        for _ in range(point.f.ndim):
-            shaped = jax.vmap(shaped)
-        multipliers, violation = shaped(solution.multipliers), point.equalities.violation
-    x, jac = problem.space.unpack(solution.x), problem.gradient(solution.g)
-    return Result(x, jac, active, solution.value, solution.aux, succeeded(state), multipliers, violation, state)
+        multipliers, violation = over_leading(shaped, point.f.ndim)(solution.multipliers), point.equalities.violation
+    x, jac = problem.space.unpack(solution.x), problem.jac(solution.g)
+    return Result(x, active, solution.value, jac, solution.aux, succeeded(state), multipliers, violation, state)

@@ -6,6 +6,7 @@ from typing import Any
 from jax import Array
 
 from jaxqn._algebra.record import Record, static
+from jaxqn._algebra.rows import Table
 from jaxqn._algebra.skeleton import PyTree
 from jaxqn._algebra.vector import Vector
 from jaxqn._core.limits import Limits
@@ -24,6 +25,7 @@ class Setup:
     watch: Any  # the class of the stopping rule
     is_warm: bool  # `hess_inv0` was given
     derivative: Any
+    trace: int | None  # how many iterations are traced
 
 
 class State(Record):
@@ -45,6 +47,7 @@ class State(Record):
     _trial: Vector
     _inner: Any  # the stepper's own state
     _watch: Any
+    _trace: Table | None
 
     @property
     def x(self) -> PyTree:
@@ -54,14 +57,12 @@ class State(Record):
     @property
     def fun(self) -> PyTree:
         """The value at `x`, which is infinite before the first evaluation. For a root, F."""
-        return self._setup.problem.value(self._point)
+        return self._setup.problem.value(self._point.f, self._point.g)
 
     @property
     def jac(self) -> PyTree:
         """The gradient at `x`, as `jax.grad` gives it. None for a root."""
-        problem = self._setup.problem
-        arrays = problem.gradient(self._point.g)
-        return None if arrays is None else problem.space.skeleton.fill(arrays, with_fixed=False)
+        return self._setup.problem.jac(self._point.g)
 
     @property
     def hess_inv(self) -> Matrix:
@@ -70,3 +71,10 @@ class State(Record):
 
     def __repr__(self) -> str:
         return f"State(method={self._setup.method}, status={self.status}, nit={self.nit}, nfev={self.nfev})"
+
+
+def checked(state: Any) -> State:
+    if not isinstance(state, State):
+        hint = "pass `result.state`" if hasattr(state, "state") else "make one with jaxqn.init"
+        raise TypeError(f"`state` must be a jaxqn.State, not {type(state).__name__}: {hint}.")
+    return state

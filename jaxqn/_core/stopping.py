@@ -63,7 +63,7 @@ class Probe(NamedTuple):
         No choice of units changes the first direction. The second also sees entries of x that are zero.
         """
         x, g = point.x, point.g
-        scale = self.length / point.g_norm / (g / point.g_norm).norm()
+        scale = self.length / g.length(point.g_norm)
         return where(self.scaled, -PROBE_LENGTH * x * (g * x / self.gx_max), -scale * g), scale
 
 

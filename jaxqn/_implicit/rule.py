@@ -18,7 +18,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxqn._algebra.small import matvec
 from jaxqn._algebra.vector import Vector, where
 from jaxqn._core import box
-from jaxqn._core.problem import Evaluation, RootFinding, flatten
+from jaxqn._core.evaluation import Evaluation, flatten
+from jaxqn._core.problem import RootFinding
 from jaxqn._core.result import Solution, succeeded
 from jaxqn._core.state import State
 from jaxqn._implicit import linear

@@ -54,6 +54,16 @@ def resolve_root(given: str | RootMethod) -> RootMethod:
     return _looked_up(given, NAMED_FOR_ROOTS, RootMethod, "jaxqn.Broyden()")
 
 
+def restored(kind: str, options: dict[str, Any]) -> Any:
+    """The method of a saved state, from the name of its class."""
+    kinds = {
+        type(method).__name__: type(method) for method in (ScaledBNS(), *NAMED.values(), *NAMED_FOR_ROOTS.values())
+    }
+    if kind not in kinds:
+        raise ValueError(f"The saved state is of the method {kind}, which this jaxqn does not have. Upgrade jaxqn.")
+    return kinds[kind](**options)
+
+
 def _looked_up(given: Any, named: dict[str, Any], kind: type, example: str) -> Any:
     if isinstance(given, kind):
         return given

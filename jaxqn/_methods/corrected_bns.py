@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxqn._algebra.lanes import select
 from jaxqn._algebra.record import Record
@@ -11,12 +12,30 @@ from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
 from jaxqn._methods import lbfgs
 from jaxqn._methods.base import Method
-from jaxqn._methods.conjugation import Candidate, Flags, conjugate, is_tame
+from jaxqn._methods.conjugation import Candidate, conjugate
 from jaxqn._searches.wolfe import Wolfe
 from jaxqn._steps.line import Line, Secant
 from jaxqn._steps.protocol import Restart
 from jaxqn.curvature._inverse_bfgs import Entry, InverseBFGS, has_curvature
 from jaxqn.curvature._matrix import Matrix
+
+# The report's Δ.
+MOST_GROWTH = 1000
+
+
+class Flags(Record):
+    """For each of the latest pairs, newest first."""
+
+    live: Array  # it is the newest pair, or corrected the newest
+    tame: Array  # correction made neither of its vectors more than Δ times as long
+
+    @staticmethod
+    def none(count: int) -> "Flags":
+        return Flags(jnp.zeros(count, bool), jnp.zeros(count, bool))
+
+    def pushed(self, accepted: list[Array], tame: Array) -> "Flags":
+        count = self.live.size
+        return Flags(jnp.array([True, *accepted])[:count], jnp.append(tame, self.tame)[:count])
 
 
 class Model(Record):
@@ -78,14 +97,20 @@ class CorrectedBNS(Method):
         w = jnp.where(leaving, 0, matvec(factors.R_inv, jnp.where(leaving, 0, p)))
         A = b + dot(w, factors.D * w + zeta * (matvec(factors.YY, w) - 2 * r))
 
-        slots = [(ring.slot - 1 - age) % self.memory for age in range(self._count)]
-        candidates = [Candidate(*ring.pair(slot), factors.D[slot]) for slot in slots]
-        new = conjugate(s, y, candidates, flags.live & flags.tame, b=b, A=A, C=secant.sBs, delta_2=1e-2)
+        def candidate(age: int) -> Candidate:
+            slot = (ring.slot - 1 - age) % self.memory
+            s_i, y_i = ring.pair(slot)
+            return Candidate(s_i, y_i, factors.D[slot], s_i.dot(y), y_i.dot(s), flags.live[age] & flags.tame[age])
 
-        entry = Entry(ring.products(new.y), new.b, new.b, new.y.dot(new.y), zeta)
-        taken = secant.usable & has_curvature(b, yy) & has_curvature(new.b, entry.yy)
+        new = conjugate(s, y, [candidate(age) for age in range(self._count)], b=b, A=A, C=secant.sBs, delta_2=1e-2)
+        direct = new.s.dot(new.y)
+        b_new = jnp.where(direct < new.b / 2, new.b, direct)
+        tame = (new.s.max_norm() <= MOST_GROWTH * s.max_norm()) & (new.y.max_norm() <= MOST_GROWTH * y.max_norm())
+
+        entry = Entry(ring.products(new.y), b_new, b_new, new.y.dot(new.y), zeta)
+        taken = secant.usable & has_curvature(b, yy) & has_curvature(b_new, entry.yy)
         pairs = model.pairs.with_pair(new.s, new.y, entry, taken, g, products)
-        flags = select(taken, flags.pushed(new.accepted, is_tame(new, s, y)), flags)
+        flags = select(taken, flags.pushed(new.accepted, tame), flags)
         return Model(pairs, flags), pairs.H._descent(g, pairs.products)
 
     def _reset(self, model: Model, restart: Restart) -> Model:

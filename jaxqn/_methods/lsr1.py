@@ -87,7 +87,7 @@ class TrustRegion:
         B, corrections = _learn(state.B, scaled(reciprocal(root), s), scaled(root, trial.g - point.g), usable)
 
         g = scaled(root, select(accepted, trial.g, point.g))
-        g_length, sigma = _length(g), B._scale
+        g_length, sigma = g.length(), B._scale
         # A matrix that was given is trusted for somewhat more than the step of its initial part.
         radius = jnp.where(first, 10 * g_length / sigma, region.radius)
         Sg, Yg = B._ring.by_age(B._ring.products(g / g_length).ravel()).reshape(2, -1)
@@ -117,10 +117,10 @@ class TrustRegion:
     retreat = advance
 
     def restart(self, state: TrustState, restart: Restart, context: Context) -> TrustState:
-        length = _length(scaled(reciprocal(state.root), restart.step))
+        length = scaled(reciprocal(state.root), restart.step).length()
         predicted = -0.5 * restart.point.g.dot(restart.step)
         region = Region(length, length, predicted, jnp.zeros_like(state.region.rejections), state.region.noise)
-        sigma = _length(scaled(state.root, restart.point.g)) / length
+        sigma = scaled(state.root, restart.point.g).length() / length
         return _capped(state._replace(B=state.B._cleared(sigma), step=restart.step, region=region), context)
 
     def propose(self, state: TrustState, point: Point, context: Context) -> Vector:
@@ -129,12 +129,6 @@ class TrustRegion:
     def hess_inv(self, state: TrustState) -> Matrix:
         H = state.B.inverse()
         return SR1Inverse(H._space, state.root, state.root, H._seed(), H._rows(), H._middle(), state.B)
-
-
-def _length(v: Vector) -> Array:
-    """‖v‖, where its square would leave the range."""
-    size = v.max_norm()
-    return size * (v / size).norm()
 
 
 def _capped(state: TrustState, context: Context) -> TrustState:

@@ -98,8 +98,7 @@ class Iteration:
         return model._replace(basis=basis, reduced=reduced), None
 
     def _reset(self, model: Model, restart: Restart) -> Model:
-        length = restart.step.max_norm()
-        length = length * (restart.step / length).norm()
+        length = restart.step.length()
         z, first = restart.step / length, jnp.zeros_like(model.oldest)
         reduced = self._one_vector(1 / restart.scale, z.dot(restart.point.g), length)
         return Model(model.space, model.basis.write(first, z, restart.live & is_positive(length)), first, reduced)

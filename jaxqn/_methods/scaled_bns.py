@@ -5,29 +5,24 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.lanes import select
 from jaxqn._algebra.record import Record
-from jaxqn._algebra.small import matvec
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vector import Vector
+from jaxqn._algebra.vector import Vector, total
 from jaxqn._methods.base import Method
-from jaxqn._methods.conjugation import Candidate, Flags, conjugate, is_tame
+from jaxqn._methods.conjugation import Candidate, conjugate
 from jaxqn._searches.wolfe import Wolfe
 from jaxqn._steps.line import Line, Secant
 from jaxqn._steps.protocol import Restart
 from jaxqn.curvature._diagonal_bfgs import DiagonalBFGS, learnt_diagonal
 from jaxqn.curvature._guess import diagonal_of, same_kind
-from jaxqn.curvature._inverse_bfgs import extend_inverse, has_curvature
+from jaxqn.curvature._inverse_bfgs import has_curvature
 from jaxqn.curvature._matrix import Matrix
-from jaxqn.curvature._ring import following
-
-CORRECTIONS = 2
 
 
 class Model(Record):
     H: DiagonalBFGS
     Sg: Array  # Sᵀg at the current iterate
-    flags: Flags
+    depth: Array  # how many of the newest pairs are conjugate to each other: 0, 1 or 2
 
 
 def end_curvature(secant: Secant) -> Array:
@@ -58,44 +53,43 @@ class ScaledBNS(Method):
         return Line(self, Wolfe(growth=20))
 
     def _empty(self, space: Space, like: Vector) -> Model:
-        return Model(
-            DiagonalBFGS._empty(space, like, self.memory), jnp.zeros(self.memory, like.dtype), Flags.none(CORRECTIONS)
-        )
+        H = DiagonalBFGS._empty(space, like, self.memory)
+        return Model(H, jnp.zeros(self.memory, like.dtype), jnp.zeros((), jnp.int32))
 
     def _adopt(self, model: Model, guess: Matrix) -> tuple[Model, Vector | None]:
-        H, _ = same_kind(guess, model.H) or (model.H._replace(_initial=diagonal_of(guess)._diagonal()), None)
+        H, _ = same_kind(guess, model.H) or (model.H._from_diagonal(diagonal_of(guess)._diagonal()), None)
         return model._replace(H=H), None
 
     def _turn(self, model: Model, secant: Secant) -> tuple[Model, Vector]:
-        H, flags, g = model.H, model.flags, secant.new.g
+        H, g, t = model.H, secant.new.g, secant.unit * secant.t
         ratio = end_curvature(secant)
         s, y = secant.s, ratio * secant.y
+        Sg = H._S.products(g)
+        Sy = (ratio * secant.unit) * (Sg - model.Sg)
 
-        slots = (H._slot - 1 - jnp.arange(CORRECTIONS, dtype=H._slot.dtype)) % self.memory
-        candidates = [Candidate(H._S[slot], H._Y[slot], H._D[slot]) for slot in slots]
-        allowed = flags.live & flags.tame & (ratio == 1)
-        new = conjugate(s, y, candidates, allowed, b=ratio * secant.sy, A=None, C=secant.sBs, delta_2=1e-3)
-        yy = new.y.dot(new.y)
-        initial = learnt_diagonal(H._initial, new.s, new.y, new.b, yy)
+        places = jnp.arange(self.memory, dtype=H._slot.dtype)
+        slots = [(H._slot - 1 - age) % self.memory for age in (0, 1)]
+
+        def candidate(age: int, i: Array) -> Candidate:
+            # A conjugate pair keeps Hyᵢ = sᵢ, so for a step along −Hg its product with s is known.
+            q = -t * model.Sg[i] if secant.follows_model else H._Y[i].dot(s)
+            return Candidate(H._S[i], H._Y[i], H._D[i], Sy[i], q, (age < model.depth) & (ratio == 1))
+
+        candidates = [candidate(age, i) for age, i in enumerate(slots)]
+        new = conjugate(s, y, candidates, b=ratio * secant.sy, A=None, C=secant.sBs, delta_2=1e-3)
+        units, yy = learnt_diagonal(H._units, new.s, new.y)
         taken = secant.usable & has_curvature(new.b, yy)
 
-        S, Y = H._S.write(H._slot, new.s, taken), H._Y.write(H._slot, new.y, taken)
-        Sg = S.products(g)
         # Sᵀỹ = Sᵀy + (SᵀY)η, and for a pair that is conjugate to all later ones SᵀY has R's column.
-        leaving = jnp.arange(self.memory, dtype=H._slot.dtype) == H._slot
-        Sy = jnp.where(leaving, 0, ratio * secant.unit * (Sg - model.Sg))
-        solved = matvec(H._R_inv, Sy).at[slots].add(new.eta)
-        R_inv, D = extend_inverse(H._R_inv, leaving, solved, new.b), jnp.where(leaving, new.b, H._D)
-
-        updated = DiagonalBFGS(H._space, S, Y, following(H._slot, self.memory, taken), R_inv, D, initial)
-        H, flags = select(taken, (updated, flags.pushed(new.accepted, is_tame(new, s, y))), (H, flags))
-        return Model(H, Sg, flags), -H._from_products(g, Sg)
+        eta = total(jnp.where(places == i, eta_i, 0) for i, eta_i in zip(slots, new.eta, strict=True))
+        sg = t * secant.slopes[1] + total(sigma_i * Sg[i] for i, sigma_i in zip(slots, new.sigma, strict=True))
+        Sg = jnp.where(taken & (places == H._slot), sg, Sg)
+        H = H._with_pair(new.s, new.y, new.b, Sy, eta, units, new.b / yy, taken)
+        depth = jnp.where(taken, 1 + new.accepted[0].astype(jnp.int32), model.depth)
+        return Model(H, Sg, depth), H._descent(g, Sg)
 
     def _reset(self, model: Model, restart: Restart) -> Model:
-        H = model.H._replace(
-            _R_inv=jnp.zeros_like(model.H._R_inv), _initial=model.H._initial.zeros_like() + restart.scale
-        )
-        return Model(H, model.Sg, Flags.none(CORRECTIONS))
+        return Model(model.H._cleared(restart.scale, restart.live), model.Sg, jnp.zeros_like(model.depth))
 
     def _hess_inv(self, model: Model) -> DiagonalBFGS:
         return model.H

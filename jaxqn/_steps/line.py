@@ -32,6 +32,7 @@ class Secant(NamedTuple):
     f_rounding: Array  # the error to expect in either value of f
     usable: Array  # if false, the model must stay as it is
     opening: Array | bool = False  # `new` is x0, so there is no step yet
+    follows_model: bool = False  # d is the model's own −Hg, or else a restart has just emptied the model
 
     @property
     def unit(self) -> Array:
@@ -145,7 +146,8 @@ class Line:
         if state.root is not None:
             point, trial, chord = _scaled(point, state.root), _scaled(trial, state.root), chord / state.root
         usable = context.live & ~context.first
-        secant = Secant(point, trial, chord, state.search.step, slopes, rounding, usable, context.live & context.first)
+        opening, follows_model = context.live & context.first, context.bounds is None
+        secant = Secant(point, trial, chord, state.search.step, slopes, rounding, usable, opening, follows_model)
         model, direction = self.directions._turn(state.model, secant)
         return state._replace(model=model), scaled(state.root, direction)
 

@@ -26,14 +26,14 @@ class Equalities(Record):
     """The constraints c = 0 at a point. The columns of A are their gradients."""
 
     c: Array
-    gradients: tuple[Array, ...]  # the blocks of Aᵀ; as `Rows` they would be left out of selects
+    gradients: Vector  # Aᵀ, with a leading axis; as `Rows` they would be left out of selects
     AA: Array
     T: Array  # the columns of AT are orthonormal, or zero where A has lost rank
     multipliers: Array  # they minimise ‖g + Aλ‖
 
     @property
     def A(self) -> Rows:
-        return Rows(self.gradients)
+        return Rows(self.gradients.blocks)
 
     @property
     def violation(self) -> Array:

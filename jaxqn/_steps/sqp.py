@@ -136,7 +136,7 @@ class SQP:
     def restart(self, state: SQPState, restart: Restart, context: Context) -> SQPState:
         """The probe need not be tangent, so only its scale is used."""
         point = restart.point
-        scale = jnp.where(context.first, 1 / point.g_norm / (point.g / point.g_norm).norm(), restart.scale)
+        scale = jnp.where(context.first, 1 / point.g.length(point.g_norm), restart.scale)
         sigma = jnp.where(is_positive(scale), 1 / scale, 1)
         if state.B._left is not None:
             sigma /= state.B._left.max() ** 2
@@ -182,7 +182,7 @@ def _planned(state: SQPState, point: Point, context: Context) -> tuple[SQPState,
 
     violation = jnp.sum(jnp.abs(at.c))
     repair = violation - jnp.sum(jnp.abs(at.c + at.A.products(d)))
-    c_rounding = 10 * context.eps * jnp.sum(Rows(tuple(map(jnp.abs, at.gradients))).products(abs(x)))
+    c_rounding = 10 * context.eps * jnp.sum(Rows(abs(at.gradients).blocks).products(abs(x)))
     gd = point.g.dot(d)
     needed = jnp.where(repair > c_rounding, (gd + 0.5 * dBd) / (0.9 * repair), 0)
     needed = jnp.maximum(jnp.max(jnp.abs(multipliers)), needed)

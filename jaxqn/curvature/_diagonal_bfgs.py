@@ -4,19 +4,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._algebra.rows import Rows
-from jaxqn._algebra.small import is_positive, matvec
+from jaxqn._algebra.lanes import select
+from jaxqn._algebra.rows import Rows, Table
+from jaxqn._algebra.small import is_positive, matmul
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector, where
 from jaxqn.curvature._matrix import Matrix
+from jaxqn.curvature._ring import following
 
-# Each update takes this share of the diagonal's spread, in the logarithm, back towards a scalar.
-# Without it, entries that no recent step has tested drift without bound.
-FORGETTING = 100
+# Each update takes 2⁻⁷ of the diagonal's spread, in the logarithm, back towards a scalar.
+# Without that, entries that no recent step has tested drift without bound.
+FORGETTING_BITS = 7
 
 
 class DiagonalBFGS(Matrix):
-    """H of (2.6), for H₀ = diag(`_initial`).
+    """H of (2.6), for H₀ = γ · diag(units).
 
     YᵀH₀Y would cost O(m²n) at each change of H₀, so a product goes without it, in four passes:
     u = R⁻¹Sᵀv, r = H₀(v − Yu), Hv = r + SR⁻ᵀ(Du − Yᵀr). They move the same bytes as two with [S, Y].
@@ -25,23 +27,57 @@ class DiagonalBFGS(Matrix):
     _S: Rows
     _Y: Rows
     _slot: Array
-    _R_inv: Array  # by slot, as in `InverseFactors`
+    _columns: Table  # of R⁻¹, by slot as in `InverseFactors`. A pair changes one row and one column
     _D: Array
-    _initial: Vector
+    _units: Vector  # they do not depend on the scale of f
+    _gamma: Array
 
     @staticmethod
     def _empty(space: Space, like: Vector, memory: int) -> "DiagonalBFGS":
-        small = jnp.zeros((memory, memory), like.dtype), jnp.zeros(memory, like.dtype)
         S, Y = Rows.zeros(memory, like), Rows.zeros(memory, like)
-        return DiagonalBFGS(space, S, Y, jnp.zeros((), jnp.int32), *small, like.zeros_like() + 1)
+        columns, D = Table((jnp.zeros((memory, memory), like.dtype),)), jnp.zeros(memory, like.dtype)
+        slot, gamma = jnp.zeros((), jnp.int32), jnp.ones((), like.dtype)
+        return DiagonalBFGS(space, S, Y, slot, columns, D, like.zeros_like() + 1, gamma)
+
+    @property
+    def _R_inv(self) -> Array:
+        return self._columns.entries.T
+
+    @property
+    def _initial(self) -> Vector:
+        return self._gamma * self._units
+
+    def _from_diagonal(self, entries: Vector) -> "DiagonalBFGS":
+        return self._replace(_units=entries / entries.max(), _gamma=entries.max())
+
+    def _cleared(self, gamma: Array, when: Array) -> "DiagonalBFGS":
+        columns = Table((jnp.where(when, 0, self._columns.entries),))
+        return self._replace(_columns=columns, _units=self._units.zeros_like() + 1, _gamma=gamma)
+
+    def _with_pair(
+        self, s: Vector, y: Vector, sy: Array, Sy: Array, eta: Array, units: Vector, gamma: Array, taken: Array
+    ) -> "DiagonalBFGS":
+        """Replace the oldest pair. The new column of R is Sy + Rη, and R⁻¹ grows as in `extend_inverse`."""
+        slot, memory = self._slot, len(self._S)
+        new = jnp.arange(memory, dtype=slot.dtype) == slot
+        column = jnp.where(new, 1, -(matmul(jnp.where(new, 0, Sy), self._columns.entries) + eta)) / sy
+        # This also puts the writes after every read of the old rows, without which XLA copies them.
+        taken &= jnp.isfinite(column).all()
+        columns = self._columns.without_column(slot, taken).with_row(slot, (column,), taken)
+        S, Y, D = self._S.write(slot, s, taken), self._Y.write(slot, y, taken), jnp.where(new, sy, self._D)
+        return select(
+            taken, DiagonalBFGS(self._space, S, Y, following(slot, memory, taken), columns, D, units, gamma), self
+        )
 
     def _apply(self, v: Vector) -> Vector:
-        return self._from_products(v, self._S.products(v))
+        return -self._descent(v, self._S.products(v))
 
-    def _from_products(self, v: Vector, Sv: Array) -> Vector:
-        u = matvec(self._R_inv, Sv)
-        r = self._initial * (v + self._Y.combine(-u))
-        return r + self._S.combine(matvec(self._R_inv.T, self._D * u - self._Y.products(r)))
+    def _descent(self, g: Vector, Sg: Array) -> Vector:
+        """−Hg. With γ left out of r until the end, no product has to wait for it."""
+        u = matmul(Sg, self._columns.entries)
+        r = self._units * (self._Y.combine(u) - g)
+        weights = matmul(self._columns.entries, self._D * u + self._gamma * self._Y.products(r))
+        return self._gamma * r - self._S.combine(weights)
 
     def _whitened(self) -> tuple[Vector, Rows, Array, Array]:
         """As for `InverseBFGS`."""
@@ -56,26 +92,23 @@ class DiagonalBFGS(Matrix):
         return self._initial * (-2 * cross + 1) + P.diagonal(jnp.diag(self._D) + self._Y.gram(self._initial))
 
 
-def learnt_diagonal(H0: Vector, s: Vector, y: Vector, sy: Array, yy: Array) -> Vector:
-    """H₀ after one more pair, after Gilbert and Lemaréchal's M1QN3.
+def learnt_diagonal(units: Vector, s: Vector, y: Vector) -> tuple[Vector, Array]:
+    """The diagonal Λ after one more pair, after Gilbert and Lemaréchal's M1QN3; and its yᵀΛy.
 
-    Its inverse takes the diagonal of the BFGS update. It is scaled before and after so that
-    yᵀH₀y = sᵀy. An entry that would not be positive and finite stays as it is.
+    With γ such that yᵀH₀y = sᵀy, the inverse of H₀ = γΛ takes the diagonal of the BFGS update.
+    An entry that would not be positive and finite stays as it is.
     """
-    H0 = H0 * (sy / (H0 * y).dot(y))
-    Bs = s / H0
-    B0 = (H0.map(jnp.reciprocal) - Bs * Bs / Bs.dot(s)).map(jnp.maximum, 0) + y * y / sy
-    H0 = where(B0.map(is_positive), B0.map(jnp.reciprocal), H0)
-    H0 = H0.map(_towards, (H0 * y).dot(y) / yy)
-    return H0 * (sy / (H0 * y).dot(y))
+    of_s, of_y = s * s / units, units * y * y
+    updated = units / ((of_s * (-1 / of_s.sum()) + 1).map(jnp.maximum, 0) + of_y * (1 / of_y.sum()))
+    units = where(updated.map(is_positive), updated, units).map(_forgetful)
+    return units, (units * y * y).sum()
 
 
-def _towards(value: Array, centre: Array) -> Array:
-    """About value · (centre/value)^(1/FORGETTING), at a fraction of the cost of a power.
+def _forgetful(value: Array) -> Array:
+    """About value^(1 − 2⁻⁷), at a fraction of the cost of a power.
 
     The bits of a positive float, read as an integer, are nearly linear in its logarithm.
     """
-    integer = jnp.dtype(f"int{8 * value.dtype.itemsize}")
-    one = lax.bitcast_convert_type(jnp.ones((), value.dtype), integer)
-    bits = lax.bitcast_convert_type(value / centre, integer)
-    return lax.bitcast_convert_type(bits - lax.div(bits - one, integer.type(FORGETTING)), value.dtype) * centre
+    integer = jnp.dtype(f"uint{8 * value.dtype.itemsize}")
+    bits, one = (lax.bitcast_convert_type(a, integer) for a in (value, jnp.ones((), value.dtype)))
+    return lax.bitcast_convert_type(bits - (bits >> FORGETTING_BITS) + (one >> FORGETTING_BITS), value.dtype)
