@@ -20,6 +20,8 @@ from jaxqn._searches.noise import NOISE_DECAY, Noise
 MAX_TRIALS = 40
 # The strong condition cannot hold at a kink, so it is given up after this many trials.
 STRONG_TRIALS = 6
+# In place of the count of trials: the search accepts the step being tried, whatever it is told.
+RETURNING = -1
 
 
 class End(NamedTuple):
@@ -51,12 +53,12 @@ class Bracket(Record):
         """A search that accepts whatever it is told first, which is how a solve takes its start."""
         zero = jnp.zeros((), dtype)
         search = Bracket.start(zero, zero if capped else None, zero)
-        return search._replace(trials=jnp.full_like(search.trials, MAX_TRIALS))
+        return search._replace(trials=jnp.full_like(search.trials, RETURNING))
 
     @property
     def is_returning(self) -> Array:
         """Whether no Wolfe step was found, and the step being tried is the best of the earlier ones."""
-        return self.trials >= MAX_TRIALS
+        return self.trials == RETURNING
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +69,7 @@ class Wolfe:
     c2: float = 0.9
     strong: bool = False
     growth: float = 10  # the most that a step is lengthened by
+    max_trials: int = MAX_TRIALS  # a return to the best of them is not counted
 
     def accepts(self, search: Bracket, value: Array, slope: Array, noise: Noise) -> Array:
         """Whether the search ends at the step being tried, given φ and φ′ there."""
@@ -95,11 +98,11 @@ class Wolfe:
         lo = select(advances, trial, lo)
 
         # With no Wolfe step left to find, return to the best trial if f really fell there.
-        exhausted = repeated | (search.trials == MAX_TRIALS - 1) | ~(next_step > lo.step)
+        exhausted = repeated | (search.trials == self.max_trials - 1) | ~(next_step > lo.step)
         returning = exhausted & (lo.value < -tolerance)
         if search.cap is not None:
             next_step = jnp.minimum(next_step, search.cap)
-        trials = jnp.where(returning, MAX_TRIALS, search.trials + 1)
+        trials = jnp.where(returning, RETURNING, search.trials + 1)
         search = Bracket(jnp.where(exhausted, lo.step, next_step), search.cap, slope0, lo, hi, trials, measured)
         return search, exhausted & ~returning
 

@@ -62,6 +62,7 @@ class SQPState(Record):
 @dataclasses.dataclass(frozen=True)
 class SQP:
     memory: int
+    max_trials: int = merit.MAX_TRIALS
 
     def start(self, space: Space, blank: Point, capped: bool) -> SQPState:
         x, at = blank.x, _at(blank)
@@ -126,7 +127,7 @@ class SQP:
         )
         searching = select(corrects, state.entering(Phase.CORRECTING, offset=correction), shortened)
 
-        exhausted = searching.search.trials >= merit.MAX_TRIALS
+        exhausted = searching.search.trials >= self.max_trials
         was_restoring = state.is_in(Phase.RESTORING, Phase.JOLTING)
         restoration = select(was_restoring, state.restoration.damped(jnp.array(False)), Restoration.start(at))
         restoring, trouble = _restoring(state, restoration, point, context)
