@@ -1,0 +1,7 @@
+"""jaxqn behind the interfaces of `scipy.optimize` and `jax.scipy.optimize`."""
+
+from jaxqn.scipy._hessian import HessianUpdate
+from jaxqn.scipy._jax_minimize import minimize
+from jaxqn.scipy._method import method
+
+__all__ = ["HessianUpdate", "method", "minimize"]

@@ -1,0 +1,68 @@
+"""The compact matrices as a Hessian for SciPy's `trust-constr`."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.optimize import HessianUpdateStrategy
+
+from jaxqn import curvature
+from jaxqn.scipy._operator import product
+from jaxqn.scipy._options import positive_integer
+
+MODELS: dict[str, dict[str, type[curvature.SecantMatrix]]] = {
+    "bfgs": {"hess": curvature.BFGS, "inv_hess": curvature.InverseBFGS},
+    "sr1": {"hess": curvature.SR1, "inv_hess": curvature.InverseSR1},
+}
+
+
+class HessianUpdate(HessianUpdateStrategy):
+    """A limited-memory `scipy.optimize.HessianUpdateStrategy`: O(mn) in room and time, and always float64.
+
+    Give each objective and constraint an instance of its own. A pair that the model refuses is skipped.
+
+    Args:
+        model: "bfgs", which is positive definite; or "sr1", which may be indefinite, as a constraint needs.
+        memory: The number m of pairs that are kept.
+        initial: The matrix before any update: a positive scalar or diagonal. None is the identity,
+            which "bfgs" rescales by the newest pair.
+
+    Example:
+        >>> from scipy.optimize import minimize, rosen, rosen_der
+        >>> minimize(rosen, [0, 0], jac=rosen_der, hess=jaxqn.scipy.HessianUpdate(), method="trust-constr").success
+        True
+    """
+
+    def __init__(self, model: str = "bfgs", *, memory: int = 10, initial: Any = None) -> None:
+        if not isinstance(model, str) or model.lower() not in MODELS:
+            raise ValueError(f"`model` must be 'bfgs' or 'sr1', not {model!r}.")
+        self._model, self._memory = model.lower(), positive_integer("memory", memory)
+        self._initial = None if initial is None else np.array(initial, float)
+        self._matrix: curvature.SecantMatrix | None = None
+
+    def initialize(self, n: int, approx_type: str) -> None:
+        """Start afresh in n variables, as a model of the Hessian ("hess") or of its inverse ("inv_hess")."""
+        kinds = MODELS[self._model]
+        if approx_type not in kinds:
+            raise ValueError(f"`approx_type` must be 'hess' or 'inv_hess', not {approx_type!r}.")
+        with jax.enable_x64(True):
+            self._matrix = kinds[approx_type].empty(np.zeros(n), self._memory, initial=self._initial)
+
+    def update(self, delta_x: Any, delta_grad: Any) -> None:
+        """Learn from a step and its change of gradient."""
+        with jax.enable_x64(True):
+            self._matrix, _ = self._current.update(np.array(delta_x, float), np.array(delta_grad, float))
+
+    def dot(self, p: Any) -> np.ndarray:
+        """The matrix times p."""
+        return product(self._current, p)
+
+    def get_matrix(self) -> np.ndarray:
+        """The matrix as an n × n array."""
+        return self.dot(np.eye(self._current.shape[0]))
+
+    @property
+    def _current(self) -> curvature.SecantMatrix:
+        if self._matrix is None:
+            raise RuntimeError("This HessianUpdate has no size yet. Call `initialize(n, approx_type)` first.")
+        return self._matrix

@@ -1,0 +1,166 @@
+"""A custom method for `scipy.optimize.minimize`."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from jaxqn import _stepwise
+from jaxqn._core.state import State
+from jaxqn._core.status import Status
+from jaxqn.scipy._constraints import Equality, parse_bounds, parse_constraints, stacked
+from jaxqn.scipy._differences import Box, Differences, checked_step, parallel_map
+from jaxqn.scipy._functions import Objective
+from jaxqn.scipy._host import HostSolve
+from jaxqn.scipy._options import Options, with_search_limit
+from jaxqn.scipy._outcome import outcome
+
+
+def method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    jac: Any = None,
+    hess: None = None,
+    hessp: None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    **options: Any,
+) -> OptimizeResult:
+    """Takes the place of "L-BFGS-B": `scipy.optimize.minimize(fun, x0, method=jaxqn.scipy.method)`.
+
+    Nothing is traced, so `fun` may be any Python function. It is called with float64 NumPy arrays,
+    and JAX is in 64-bit mode for the length of the solve. The arguments are SciPy's. `constraints`
+    must be equalities, and cannot go with `bounds`; `hess` and `hessp` are refused.
+
+    Args:
+        **options: L-BFGS-B's `maxcor`, `ftol`, `gtol`, `maxfun`, `maxiter`, `maxls`, `eps`,
+            `finite_diff_rel_step`, `workers`, `disp` and `iprint`; `tol`, which sets `ftol` and
+            `gtol`; and `method`, as `jaxqn.minimize` takes it.
+
+    Returns:
+        An `OptimizeResult` with L-BFGS-B's fields; with `constraints` also `multipliers` and `maxcv`.
+
+    Example:
+        >>> from scipy.optimize import minimize, rosen
+        >>> minimize(rosen, [0, 0], method=jaxqn.scipy.method, bounds=[(0, 0.5), (0, 1)]).x.round(3)
+        array([0.5 , 0.25])
+    """
+    for name, given in {"hess": hess, "hessp": hessp}.items():
+        if given is not None:
+            raise ValueError(f"jaxqn.scipy.method cannot use `{name}`. Leave it out, or use trust-constr.")
+    chosen, x = Options.of(options), _checked_start(x0)
+    box, notify = parse_bounds(bounds, x.size), _notifier(callback)
+    steps = (checked_step(name, getattr(chosen, name), x.size) for name in ("eps", "finite_diff_rel_step"))
+    with jax.enable_x64(True), parallel_map(chosen.workers) as mapper:
+        differences = Differences(box, mapper, *steps)
+        objective = Objective(fun, jac, args if isinstance(args, tuple) else (args,), differences)
+        run = Run(objective, parse_constraints(constraints, differences), box, chosen, notify)
+        found = outcome(*run.solve(x), run.nit, objective, chosen)
+    if chosen.print_period >= 0:
+        print(f"{found.message}\nf = {found.fun:.8g} after {found.nit} iterations and {found.nfev} calls of `fun`.")
+    return found
+
+
+@dataclasses.dataclass
+class Run:
+    """The loop on the host, which owns `maxfun` and the callback."""
+
+    objective: Objective
+    equalities: list[Equality]
+    box: Box
+    options: Options
+    notify: Callable[[np.ndarray, float], Any]
+    nit: int = 0
+
+    def solve(self, x0: np.ndarray) -> tuple[State, Status]:
+        state, status = self._attempt(x0)
+        # Near a minimiser the error of forward differences can outweigh the gradient.
+        if status == Status.NO_PROGRESS and self._make_central():
+            if not self._can_evaluate():
+                return state, Status.MAXFUN
+            again, verdict = self._attempt(np.array(state.x))
+            # A step to the other side may leave the domain of f, which says nothing against the point reached.
+            if verdict != Status.NONFINITE_START:
+                return again, verdict
+        return state, status
+
+    def _attempt(self, x0: np.ndarray) -> tuple[State, Status]:
+        bounded = not (np.isneginf(self.box[0]).all() and np.isposinf(self.box[1]).all())
+        if bounded and self.equalities:
+            raise ValueError(
+                "jaxqn.scipy.method cannot take `bounds` together with `constraints`. Use SLSQP or trust-constr, "
+                "or write each bounded variable as a function of a free one, such as lower + u**2."
+            )
+        options, equality = self.options, stacked(self.equalities, x0)
+        state = _stepwise.init(
+            x0,
+            method=options.resolved(x0, bounded=bounded, has_equalities=equality is not None),
+            bounds=self.box if bounded else None,
+            gtol=options.gtol,
+            ftol=options.ftol,
+            maxiter=options.maxiter - self.nit,
+            equality_like=None if equality is None else equality[0],
+        )
+        solve = HostSolve(with_search_limit(state, "maxls", options.maxls))
+        solve.tell(*self.objective(solve.trial), equality)
+        while solve.status == Status.RUNNING:
+            if not self._can_evaluate():
+                return solve.state, Status.MAXFUN
+            x = solve.trial
+            f, g = self.objective(x)
+            if solve.tell(f, g, stacked(self.equalities, x)) and self._is_stopped_at(x, float(f)):
+                return solve.state, Status.STOPPED
+        return solve.state, solve.status
+
+    def _can_evaluate(self) -> bool:
+        return self.objective.nfev + self.objective.cost <= self.options.maxfun
+
+    def _is_stopped_at(self, x: np.ndarray, f: float) -> bool:
+        """Count an iterate, and show it to the user."""
+        self.nit += 1
+        if self.options.print_period > 0 and self.nit % self.options.print_period == 0:
+            print(f"iteration {self.nit:5d}   calls {self.objective.nfev:6d}   f = {f:.8g}")
+        try:
+            self.notify(x, f)
+        except StopIteration:
+            return True
+        return False
+
+    def _make_central(self) -> bool:
+        """Turn all forward differences into central ones of the same step, and say whether there were any."""
+        changed = False
+        if (own := self.objective.differences) is not None and not own.central:
+            self.objective.differences, changed = dataclasses.replace(own, central=True), True
+        for equality in self.equalities:
+            if isinstance(equality.jac, Differences) and not equality.jac.central:
+                equality.jac, changed = dataclasses.replace(equality.jac, central=True), True
+        return changed
+
+
+def _checked_start(x0: Any) -> np.ndarray:
+    x = np.atleast_1d(np.asarray(x0))
+    if x.ndim != 1 or x.size == 0 or np.iscomplexobj(x):
+        raise ValueError(f"`x0` must be a real vector with at least one entry, not {x.dtype} of shape {x.shape}.")
+    return x.astype(float)
+
+
+def _notifier(callback: Any) -> Callable[[np.ndarray, float], Any]:
+    """SciPy tells its two kinds of callback apart by the name of their parameter."""
+    if callback is None:
+        return lambda x, f: None
+    if not callable(callback):
+        raise TypeError(f"`callback` must be callable, not {callback!r}.")
+    try:
+        names = list(inspect.signature(callback).parameters)
+    except ValueError:  # some built-in functions have no signature
+        names = []
+    if names == ["intermediate_result"]:
+        return lambda x, f: callback(intermediate_result=OptimizeResult(x=x.copy(), fun=f))
+    return lambda x, f: callback(x.copy())

@@ -1,0 +1,305 @@
+"""`jaxqn.scipy.method` inside SciPy and scikit-learn. Most problems have two variables, to share their programs."""
+
+import concurrent.futures
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen, rosen_der, rosen_hess
+from scipy.sparse.linalg import LinearOperator
+
+import jaxqn
+
+X0 = np.array([-1.2, 1.0])
+
+
+def solve(fun=rosen, x0=X0, **arguments):
+    return scipy.optimize.minimize(fun, x0, method=jaxqn.scipy.method, **arguments)
+
+
+class Recorded:
+    def __init__(self, fun):
+        self.fun, self.points = fun, []
+
+    def __call__(self, x):
+        self.points.append(x.copy())
+        return self.fun(x)
+
+
+def test_the_result_has_the_fields_of_lbfgsb():
+    ours, theirs = solve(jac=rosen_der), scipy.optimize.minimize(rosen, X0, jac=rosen_der, method="L-BFGS-B")
+    assert ours.keys() == theirs.keys()
+    assert ours.success is True and ours.status == 0
+    assert ours.x == pytest.approx(1, abs=1e-4)
+    assert ours.fun == rosen(ours.x) and np.array_equal(ours.jac, rosen_der(ours.x))
+    assert ours.x.dtype == ours.jac.dtype == np.float64 and ours.x.flags.writeable
+    assert not jax.config.jax_enable_x64
+
+
+def test_hess_inv_is_an_operator_in_float64_that_survives_pickling():
+    H = pickle.loads(pickle.dumps(solve(jac=rosen_der))).hess_inv
+    dense = H.todense()
+    assert isinstance(H, LinearOperator) and dense.dtype == np.float64
+    assert dense == pytest.approx(np.linalg.inv(rosen_hess(np.ones(2))), rel=0.1)
+    for product in (H @ X0, H.T @ X0, (H @ (1j * X0)).imag):
+        assert product == pytest.approx(dense @ X0, rel=1e-12)
+
+
+def test_a_jax_objective_runs_in_float64():
+    fun = lambda x: jnp.sum((x - 1 - 1e-10) ** 2)
+    assert solve(fun, jac=jax.grad(fun), tol=1e-14).x - 1 == pytest.approx(1e-10, rel=1e-3)
+
+
+def test_a_new_objective_compiles_nothing(caplog):
+    solve()
+    with jax.log_compiles():
+        assert solve(lambda x: np.sum(np.cosh(x - 2)), tol=1e-7, options={"maxiter": 77}).success
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda: jnp.ones(2))()
+        assert "Compiling" in caplog.text
+
+
+@pytest.mark.parametrize("call", [solve, jaxqn.scipy.method], ids=["through SciPy", "directly"])
+def test_jac_true_with_args_and_an_objective_that_spoils_its_argument(call):
+    gradient = np.zeros(2)
+
+    def fun(x, centre):
+        x -= centre
+        gradient[:] = np.sinh(x)
+        return np.array([np.sum(np.cosh(x))]), gradient
+
+    found = call(fun, X0, args=3.0, jac=True)
+    assert found.x == pytest.approx(3, abs=1e-4) and found.fun == pytest.approx(2)
+    assert X0.tolist() == [-1.2, 1.0]
+
+
+@pytest.mark.parametrize(("jac", "calls"), [(rosen_der, 1), (None, 3), ("2-point", 3), ("3-point", 5)])
+def test_counts(jac, calls):
+    found = jaxqn.scipy.method(fun := Recorded(rosen), X0, jac=jac)
+    assert found.success and found.nfev == len(fun.points) == calls * found.njev
+
+
+@pytest.mark.parametrize("tol", [None, 1e-12])
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e4, 0), (1e8, 0), (1, 1e3)])
+def test_the_error_of_differences_does_not_prevent_success(scale, offset, tol):
+    for x0 in np.random.default_rng(0).normal(size=(5, 2)):
+        found = solve(lambda x: scale * rosen(x) + offset, x0, tol=tol)
+        assert found.success and found.x == pytest.approx(1, abs=1e-2)
+
+
+def test_differences_see_a_float32_objective():
+    found = solve(lambda x: np.sum((x.astype(np.float32) - 2) ** 2) + 1)
+    assert found.success and found.x == pytest.approx(2, abs=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("options", "steps"), [({"eps": [1e-3, 1e-4]}, [-1e-3, 1e-4]), ({"finite_diff_rel_step": 1e-3}, [-5e-3, 1e-3])]
+)
+def test_the_step_of_differences(options, steps):
+    solve(fun := Recorded(rosen), [-5, 0.5], options={"maxiter": 0, **options})
+    assert np.array(fun.points[1:]) - [-5, 0.5] == pytest.approx(np.diag(steps))
+
+
+def test_workers_take_the_differences():
+    def fun(x):
+        return jnp.sum(jnp.cosh(x - 1))
+
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        batches = []
+        found = solve(fun, options={"workers": lambda *task: batches.append(task) or pool.map(*task)})
+    assert len(batches) == found.njev and np.array_equal(found.x, solve(fun).x)
+    assert np.array_equal(solve(options={"workers": 2}).x, solve().x)
+
+
+@pytest.mark.parametrize("jac", [None, "3-point", rosen_der])
+@pytest.mark.parametrize(
+    "bounds",
+    [[(0, 0.5), (-1, 2)], [(None, 0.5), (0, None)], np.array([[0, 0.5], [0, 1]]), Bounds(0, 0.5), [(0, 0.5)]],
+    ids=str,
+)
+def test_bounds_in_each_form(bounds, jac):
+    found = jaxqn.scipy.method(fun := Recorded(rosen), X0, jac=jac, bounds=bounds)
+    assert found.success and found.x[0] == 0.5 and found.x[1] == pytest.approx(0.25, abs=1e-5)
+    assert found.jac == pytest.approx(rosen_der(found.x), abs=1e-4)
+    assert np.max(fun.points, axis=0)[0] == 0.5
+
+
+@pytest.mark.parametrize("jac", [None, "3-point"])
+def test_differences_stay_in_a_box_that_is_narrower_than_their_step(jac):
+    found = jaxqn.scipy.method(fun := Recorded(lambda x: x[0] - 3 * x[1]), X0, jac=jac, bounds=[(0, 0), (0, 1e-9)])
+    assert found.success and np.isnan(found.jac[0]) and found.jac[1] == pytest.approx(-3)
+    assert np.min(fun.points) == 0 and np.max(fun.points, axis=0).tolist() == [0, 1e-9]
+
+
+def ball(x, radius=2):
+    return x @ x - radius**2
+
+
+PLANE = np.array([[1.0, 1.0, 1.0]])
+BOTH = lambda x: np.array([x @ x, x.sum()])
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        [{"type": "eq", "fun": ball}, {"type": "EQ", "fun": lambda x: x.sum() - 1}],
+        (
+            {"type": "eq", "fun": ball, "jac": lambda x, radius: 2 * x, "args": (2,)},
+            LinearConstraint(scipy.sparse.csr_array(PLANE), 1, 1),
+        ),
+        [NonlinearConstraint(ball, 0, 0, jac="3-point"), LinearConstraint(PLANE, 1, 1)],
+        NonlinearConstraint(BOTH, [4, 1], [4, 1], jac=lambda x: scipy.sparse.csr_array(np.vstack([2 * x, PLANE]))),
+        {"type": "eq", "fun": lambda x: BOTH(x) - [4, 1]},
+    ],
+)
+def test_equalities_in_each_form(constraints):
+    fun, x0 = lambda x: np.sum((x - [3, 1, -2]) ** 2), [1.0, 0.0, 0.0]
+    theirs = scipy.optimize.minimize(fun, x0, constraints={"type": "eq", "fun": lambda x: BOTH(x) - [4, 1]}, tol=1e-12)
+    ours = solve(fun, x0, constraints=constraints, bounds=[(None, None)] * 3)
+    assert ours.success and ours.x == pytest.approx(theirs.x, abs=1e-4) and ours.maxcv < 1e-9
+    assert ours.multipliers @ np.vstack([2 * ours.x, PLANE]) == pytest.approx(ours.jac, abs=1e-3)
+
+
+def test_equalities_that_contradict_each_other_fail():
+    found = solve(rosen, np.zeros(3), constraints=LinearConstraint([[1, 1, 1], [1, 1, 1]], [0, 1], [0, 1]))
+    assert (found.success, found.status) == (False, 2) and "INFEASIBLE" in found.message
+
+
+def test_both_kinds_of_callback_see_each_iterate():
+    points, results = [], []
+    found = solve(callback=points.append)
+    solve(callback=lambda intermediate_result: results.append(intermediate_result))
+    assert len(points) == found.nit and np.array_equal(points[-1], found.x)
+    assert np.array_equal(points, [result.x for result in results])
+    assert [result.fun for result in results] == [rosen(x) for x in points]
+
+
+def test_a_callback_stops_the_solve():
+    def stop(xk):
+        if xk[0] > 0:
+            raise StopIteration
+
+    found = solve(callback=stop)
+    assert (found.success, found.status) == (False, 99) and 0 < found.x[0] < 0.5
+
+
+def test_tol_sets_both_tolerances_unless_they_are_given():
+    ending = lambda **options: solve(jac=rosen_der, tol=0.1, options=options).message.split(":")[0]
+    assert (ending(gtol=0), ending(ftol=0)) == ("SMALL_DECREASE", "CONVERGED")
+    assert 1e-5 < np.abs(solve(jac=rosen_der, tol=0.1, options={"ftol": 0}).jac).max() <= 0.1
+
+
+@pytest.mark.parametrize(
+    ("jac", "options", "count", "expected"),
+    [(None, {"maxiter": 3}, "nit", 3), (rosen_der, {"maxfun": 7}, "nfev", 7), (None, {"maxfun": 20.0}, "nfev", 18)],
+)
+def test_limits(jac, options, count, expected):
+    found = solve(jac=jac, options=options)
+    assert (found.success, found.status, found[count]) == (False, 1, expected)
+    assert found.fun == rosen(found.x) and next(iter(options)) in found.message
+
+
+@pytest.mark.parametrize(
+    ("fun", "jac", "cause"),
+    [
+        (rosen, lambda x: -rosen_der(x), "check_grad"),
+        (lambda x: np.nan, None, "NONFINITE_START"),
+        (lambda x: x[1] ** 2 - x[0], lambda x: [-1, 2 * x[1]], "UNBOUNDED"),
+    ],
+)
+def test_failures(fun, jac, cause):
+    found = solve(fun, jac=jac)
+    assert (found.success, found.status) == (False, 2) and cause in found.message
+
+
+@pytest.mark.parametrize("constraints", [(), LinearConstraint([[1, 1]], 0, 0)], ids=["Wolfe", "merit"])
+def test_maxls_limits_each_search(constraints):
+    """f is finite only at x0, so that all three searches fail."""
+    fun = lambda x: 1.0 if x.tolist() == [0, 0] else np.nan
+    found = solve(fun, [0, 0], jac=lambda x: [1, 2], constraints=constraints, options={"maxls": 2, "maxcor": 1})
+    assert (found.status, found.nfev) == (2, 1 + 3 * 2)
+
+
+def test_method_and_maxcor_choose_the_model():
+    """Three pairs change a multiple of I in six directions, and leave the other three alike."""
+    found = solve(x0=np.linspace(-1, 2, 9), jac=rosen_der, options={"method": "lbfgs", "maxcor": 3, "maxiter": 9})
+    eigenvalues = np.linalg.eigvalsh(found.hess_inv.todense())
+    assert np.sum(np.diff(eigenvalues) < 1e-10 * eigenvalues[-1]) == 2
+
+
+@pytest.mark.parametrize(
+    ("options", "lines"),
+    [({}, 0), ({"disp": True}, 8), ({"iprint": 0}, 2), ({"iprint": 3}, 4), ({"disp": False, "iprint": 1}, 0)],
+)
+def test_printing(options, lines, capsys):
+    solve(options={"maxiter": 6, **options})
+    assert len(capsys.readouterr().out.splitlines()) == lines
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"hess": rosen_hess}, "`hess`"),
+        ({"hessp": np.dot}, "`hessp`"),
+        ({"constraints": {"type": "ineq", "fun": ball}}, "inequality"),
+        ({"constraints": NonlinearConstraint(ball, 0, 1)}, "inequality"),
+        ({"constraints": LinearConstraint([[1, 1]], ub=1)}, "inequality"),
+        ({"constraints": LinearConstraint(PLANE, 1, 1)}, "3 columns"),
+        ({"constraints": NonlinearConstraint(ball, 0, 0, hess=np.dot)}, "`hess` of `constraints`"),
+        ({"constraints": NonlinearConstraint(ball, 0, 0, jac="cs")}, "'cs'"),
+        ({"constraints": NonlinearConstraint(ball, [0, 0], 0)}, "`lb` has 2"),
+        ({"constraints": {"type": "eq", "fun": ball, "jac": lambda x: PLANE}}, "Jacobian"),
+        ({"constraints": {"type": "eq", "fun": ball, "grad": ball}}, "may have 'jac'"),
+        ({"constraints": ball}, "must be a dict"),
+        ({"constraints": {"type": "eq", "fun": ball}, "bounds": Bounds(0, 1)}, "together with `constraints`"),
+        ({"bounds": [(0, 1)] * 3}, "each of the 2 variables"),
+        ({"bounds": [(1, 0), (0, 1)]}, "no room"),
+        ({"options": {"xtol": 1}}, "no option `xtol`"),
+        ({"options": {"method": "newton"}}, "Unknown `method`"),
+        ({"options": {"method": "bfgs", "maxcor": 5}}, "`maxcor`"),
+        ({"options": {"method": "lsr1", "maxls": 5}}, "`maxls`"),
+        ({"options": {"maxls": 0}}, "`maxls`"),
+        ({"options": {"maxcor": 2.5}}, "`maxcor`"),
+        ({"options": {"eps": 0}}, "`eps`"),
+        ({"options": {"eps": 1e-6, "finite_diff_rel_step": 1e-6}}, "Give one"),
+        ({"options": {"workers": 0}}, "`workers`"),
+        ({"tol": -1}, "`tol`"),
+        ({"callback": 1}, "`callback`"),
+        ({"x0": [1j, 0]}, "`x0`"),
+        ({"fun": lambda x: x}, "scalar"),
+        ({"fun": lambda x: None}, "real numbers"),
+        ({"fun": lambda x: (rosen(x), x)}, "jac=True"),
+        ({"jac": lambda x: np.ones(3)}, "gradient has shape"),
+    ],
+)
+def test_refusals_name_their_cause(arguments, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        solve(**arguments)
+
+
+def test_basinhopping():
+    fun = lambda x: np.sum(x**2 - 3 * np.cos(3 * x))
+    assert solve(fun, [2.0, 2.0]).fun > -5
+    arguments = {"minimizer_kwargs": {"method": jaxqn.scipy.method}, "rng": np.random.default_rng(0)}
+    found = scipy.optimize.basinhopping(fun, [2.0, 2.0], niter=30, stepsize=2, **arguments)
+    assert found.fun == pytest.approx(-6) and found.minimization_failures == 0
+
+
+def test_gaussian_process():
+    processes = pytest.importorskip("sklearn.gaussian_process")
+
+    def optimizer(objective, theta, bounds):
+        found = solve(objective, theta, jac=True, bounds=bounds)
+        assert found.success
+        return found.x, found.fun
+
+    t = np.linspace(0, 5, 30)
+    y = np.sin(t) + 0.1 * np.random.default_rng(0).normal(size=t.size)
+    kernel = processes.kernels.RBF() + processes.kernels.WhiteKernel(0.1)
+    ours = processes.GaussianProcessRegressor(kernel, optimizer=optimizer).fit(t[:, None], y)
+    theirs = processes.GaussianProcessRegressor(kernel).fit(t[:, None], y)
+    assert ours.kernel_.theta == pytest.approx(theirs.kernel_.theta, abs=1e-3)
