@@ -84,7 +84,7 @@ def minimize(
     result = _stepwise.resume(fun, state._replace(_watch=JaxRule(**vars(state._watch), order=order)), args)
 
     failed_search = 3 if is_dense else 5
-    codes = {
+    codes: dict[Status, ArrayLike] = {
         Status.CONVERGED: 0,
         Status.PRECISION_LIMIT: 0 if gtol is None else failed_search,
         Status.MAXITER: 1,
@@ -105,6 +105,7 @@ class JaxRule(Watch):
     order: float = static()
 
     def conclude(self, now: Pass, limits: Limits, status: Array) -> Array:
+        assert limits.gtol is not None
         point = now.point
         size = point.g_norm
         if self.order != np.inf:

@@ -57,9 +57,10 @@ def method(
             raise ValueError(f"jaxqn.scipy.method cannot use `{name}`. Leave it out, or use trust-constr.")
     chosen, x = Options.of(options), _checked_start(x0)
     box, notify = parse_bounds(bounds, x.size), _notifier(callback)
-    steps = (checked_step(name, getattr(chosen, name), x.size) for name in ("eps", "finite_diff_rel_step"))
+    absolute = checked_step("eps", chosen.eps, x.size)
+    relative = checked_step("finite_diff_rel_step", chosen.finite_diff_rel_step, x.size)
     with jax.enable_x64(True), parallel_map(chosen.workers) as mapper:
-        differences = Differences(box, mapper, *steps)
+        differences = Differences(box, mapper, absolute, relative)
         objective = Objective(fun, jac, args if isinstance(args, tuple) else (args,), differences)
         run = Run(objective, parse_constraints(constraints, differences), box, chosen, notify)
         found = outcome(*run.solve(x), run.nit, objective, chosen)

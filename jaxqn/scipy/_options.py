@@ -45,8 +45,8 @@ class Options:
             given = dict.fromkeys(("ftol", "gtol"), limits.tolerance("tol", given.pop("tol"), float)) | given
         if "eps" in given and "finite_diff_rel_step" in given:
             raise ValueError("`eps` and `finite_diff_rel_step` both set the step of the differences. Give one.")
-        counts = {name: int(limits.count(name, given[name])) for name in ("maxfun", "maxiter") if name in given}
-        return Options(**given | counts)
+        given |= {name: int(limits.count(name, given[name])) for name in ("maxfun", "maxiter") if name in given}
+        return Options(**given)
 
     @property
     def print_period(self) -> int:

@@ -112,7 +112,9 @@ def test_workers_take_the_differences():
         batches = []
         found = solve(fun, options={"workers": lambda *task: batches.append(task) or pool.map(*task)})
     assert len(batches) == found.njev and np.array_equal(found.x, solve(fun).x)
-    assert np.array_equal(solve(options={"workers": 2}).x, solve().x)
+    # With one free variable only one process starts, which saves seconds.
+    line = [(0.5, 0.5), (0, 1)]
+    assert np.array_equal(solve(bounds=line, options={"workers": 2}).x, solve(bounds=line).x)
 
 
 @pytest.mark.parametrize("jac", [None, "3-point", rosen_der])
