@@ -84,7 +84,7 @@ def minimize(
     limits = {"gtol": gtol, "ftol": ftol, "ctol": ctol, "maxiter": maxiter, "maxfun": maxfun, "max_step": max_step}
     begin = beginning(objective, x0, equality is not None, method, bounds, hess_inv0, trace, derivative, limits)
     x = _solve.vector_shapes(objective.space, begin.x0)
-    program, traced, shapes = _solve.trace(objective, fun, equality, args, x, callback)
+    program, traced, shapes = _solve.trace(objective, fun, equality, args, x, callback, begin)
     begin = with_equalities(begin, shapes.c)
     return program.jit(_solve.solve)(traced, _solve.monitor(begin.setup, shapes, callback, progress), begin)
 

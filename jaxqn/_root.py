@@ -63,7 +63,7 @@ def root(
     system = System(Space.of(x0), bool(has_aux))
     begin = beginning(system, x0, method, trace, derivative, tol, maxiter=maxiter, maxfun=maxfun)
     x = _solve.vector_shapes(system.space, begin.x0)
-    program, traced, shapes = _solve.trace(system, fun, None, args, x, callback)
+    program, traced, shapes = _solve.trace(system, fun, None, args, x, callback, begin)
     begin = with_values(begin, shapes.value)
     return program.jit(_solve.solve)(traced, _solve.monitor(begin.setup, shapes, callback, progress), begin)
 

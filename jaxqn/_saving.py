@@ -80,7 +80,7 @@ def import_state(
         return jax.device_put(array, jax.NamedSharding(sharding.mesh, jax.P(*[None] * leading, *sharding.spec)))
 
     state = naming.filled(_with_listed_aux(template), space, arrays, place)
-    aux = jax.tree.structure(template._point.aux).unflatten(state._point.aux)
+    aux = jax.tree.unflatten(jax.tree.structure(template._point.aux), state._point.aux)
     return jax.tree.map(jnp.asarray, state._replace(_point=state._point._replace(aux=aux)))
 
 
@@ -99,7 +99,7 @@ def _description(state: State) -> dict[str, Any]:
     x = problem.space.shapes
 
     def described(tree: PyTree) -> Any:
-        is_like_x = jax.tree.structure(tree) == jax.tree.structure(x)
+        is_like_x = problem.space.skeleton.treedef == jax.tree.structure(tree)
         return {"containers": "x" if is_like_x else outline.containers_of(tree), "leaves": outline.leaves_of(tree)}
 
     lane = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[len(batch) :], a.dtype), state)
@@ -175,7 +175,7 @@ def _beginning(saved: dict[str, Any], x0: PyTree, trees: dict[str, PyTree]) -> _
     bounds, constrained = (None, None) if saved["bounded"] else None, trees["equality"] is not None
     begin = _minimize.beginning(objective, x0, constrained, method, bounds, None, trace, derivative, limits)
     if saved["hess_inv0"] is not None:
-        one = np.ones((), space.dtype)
+        one = jnp.ones((), space.dtype)
         entries = _solve.vector_shapes(space, begin.x0) if saved["hess_inv0"] == "diagonal" else None
         begin = begin._replace(
             setup=dataclasses.replace(begin.setup, is_warm=True), guess=Diagonal(space, one, entries)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jax import Array, lax
 
+from jaxqn._algebra import manual
 from jaxqn._algebra.record import Record, static
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
@@ -41,36 +42,53 @@ class Traced(Record):
 
     function: Hoisted
     aux_shapes: Any = static()
+    axes: manual.Axes = static()  # inside `shard_map`, those along which the devices solve different problems
 
     def __call__(self, x: Vector) -> Evaluation:
         return self.function(x)
 
     def prepare(self, state: State) -> State:
         leaves, structure = self.aux_shapes
-        return driver.with_room_for(state, structure.unflatten(leaves))
+        return manual.varying(driver.with_room_for(state, structure.unflatten(leaves)), self.axes)
 
 
 def trace(
-    adapter: Adapter, fun: Any, equality: Any, args: Any, x: Vector, callback: Any = None
+    adapter: Adapter, fun: Any, equality: Any, args: Any, x: Vector, callback: Any, inputs: Any
 ) -> tuple[Program, Traced, Evaluation]:
-    """The programs kept for these functions, the functions traced, and the shapes of what they give."""
+    """The programs kept for these functions, the functions traced, and the shapes of what they give.
+
+    `inputs` holds the other arrays of the solve.
+    """
     if not callable(fun):
         raise TypeError(f"`fun` must be callable, not {type(fun).__name__}. The order is (fun, x0).")
     if equality is not None and not callable(equality):
         raise TypeError("`equality` must be one function c(x, *args). It may return a list or any pytree of arrays.")
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be a function of one argument, or None; not {callback!r}.")
-    # The callback is named too, so that a solve which was compiled around it is freed with it.
-    program, function, shapes = hoist(adapter, (fun, equality, callback), args, x)
+
+    def along(axes: manual.Axes) -> tuple[Program, Hoisted, Evaluation]:
+        typed = jax.eval_shape(lambda x: manual.varying(x, axes), x) if axes else x
+        # The callback is named too, so that a solve which was compiled around it is freed with it.
+        return hoist(adapter, (fun, equality, callback), args, typed)
+
+    program, function, shapes = along(axes := manual.varying_axes(inputs))
+    own = manual.varying_axes((shapes.value, shapes.c))
+    if axes - own:
+        raise ValueError(
+            f"Inside `shard_map`, x differs along the mesh axes {sorted(axes - own)} and `fun` does not. To spread "
+            "one x over devices, pass sharded arrays to `jax.jit` instead."
+        )
+    if own != axes:  # with an x that the devices share, `jax.grad` would sum their gradients
+        program, function, shapes = along(own)
     leaves, structure = jax.tree.flatten(shapes.aux)
-    return program, Traced(function, (tuple(leaves), structure)), shapes
+    return program, Traced(function, (tuple(leaves), structure), own), shapes
 
 
 def monitor(setup: Setup, shapes: Evaluation, callback: Any, shows_progress: Any) -> Monitor:
     hoisted = None
     if callback is not None:
-        count, real = jax.ShapeDtypeStruct((), "int32"), jax.ShapeDtypeStruct((), shapes.g.dtype)
-        iterate = Iterate(shapes.g, shapes.g, shapes.aux, Trace(count, count, real, real, real))
+        numbers: Any = (jax.ShapeDtypeStruct((), dtype) for dtype in ["int32"] * 2 + [shapes.g.dtype] * 3)
+        iterate = Iterate(shapes.g, shapes.g, shapes.aux, Trace(*numbers))
         _, hoisted, _ = hoist(Observer(setup.problem), (callback,), (), iterate)
     return Monitor(hoisted, progress.checked(shows_progress))
 

@@ -119,7 +119,7 @@ def _traced(
     fun: Any, equality: Any, args: Any, state: State, callback: Any = None
 ) -> tuple[Program, _solve.Traced, Evaluation]:
     _check_equality(checked(state), equality)
-    return _solve.trace(state._setup.problem.adapter, fun, equality, args, state._trial, callback)
+    return _solve.trace(state._setup.problem.adapter, fun, equality, args, state._trial, callback, state)
 
 
 def _check_equality(state: State, equality: Any) -> None:

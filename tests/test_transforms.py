@@ -1,10 +1,9 @@
-"""Solves under JAX's transformations and settings, on large pytrees, and on several devices."""
+"""Solves under JAX's transformations and settings, and on large pytrees."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import AxisType
 
 import jaxqn
 from jaxqn import Status
@@ -58,27 +57,6 @@ def test_a_large_leaf_between_small_ones(method):
     result = jaxqn.minimize(distance, jax.tree.map(np.zeros_like, target), (target,), method=method)
     assert result.success
     assert_close(result.x, target, 1e-4)
-
-
-@pytest.mark.parametrize("method", ["lbfgs", "auto"])
-@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit], ids=["Auto", "Explicit"])
-def test_sharded_parameters(axis_type, method):
-    mesh = jax.make_mesh((2,), ("d",), axis_types=(axis_type,))
-    random = np.random.default_rng(3)
-    target = {"columns": random.normal(size=(128, 130)), "small": random.normal(size=6), "whole": random.normal(size=3)}
-    specs = {"columns": jax.P(None, "d"), "small": jax.P("d"), "whole": jax.P()}
-    shardings = {name: jax.NamedSharding(mesh, spec) for name, spec in specs.items()}
-    x0 = jax.device_put(jax.tree.map(np.zeros_like, target), shardings)
-    result = jaxqn.minimize(distance, x0, (jax.device_put(target, shardings),), method=method)
-    assert result.success
-    assert_close(result.x, target, 1e-4)
-    # A small leaf whose type shows no sharding is packed with the others.
-    for name in specs if axis_type == AxisType.Explicit else ["columns"]:
-        for tree in (result.x, result.jac):
-            assert tree[name].sharding.is_equivalent_to(shardings[name], tree[name].ndim), name
-    history = [leaf for leaf in jax.tree.leaves(result.state) if leaf.ndim == 3]
-    assert history
-    assert {leaf.sharding.shard_shape(leaf.shape)[1:] for leaf in history} == {(128, 65)}
 
 
 def test_32_bit_mode():

@@ -4,6 +4,7 @@
 where it can.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -14,7 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxqn._algebra.rows import Rows
+from jaxqn._algebra.manual import while_loop
+from jaxqn._algebra.rows import Rows, is_sharded
 
 T = TypeVar("T")
 
@@ -55,7 +57,7 @@ class Lanes:
 
     def loop(self, going: Callable[[T], Array], update: Callable[[T, Array], T], state: T) -> T:
         """`repeat`, for an update that itself leaves a lane unchanged unless it is `live`."""
-        return lax.while_loop(lambda s: _any_lane(going(s)), lambda s: update(s, going(s)), state)
+        return while_loop(lambda s: _any_lane(going(s)), lambda s: update(s, going(s)), state)
 
 
 class Solo(Lanes):
@@ -79,7 +81,7 @@ class Solo(Lanes):
     def loop(self, going: Callable[[T], Array], update: Callable[[T, Array], T], state: T) -> T:
         bundle, unbundle = _bundled(state)
         return unbundle(
-            lax.while_loop(lambda b: going(unbundle(b)), lambda b: _bundled(update(unbundle(b), ALWAYS))[0], bundle)
+            while_loop(lambda b: going(unbundle(b)), lambda b: _bundled(update(unbundle(b), ALWAYS))[0], bundle)
         )
 
 
@@ -93,7 +95,8 @@ def per_batching(function: Callable[..., T], *inputs: Any) -> T:
     @solo.def_vmap
     def _(size: int, batched: Any, *inputs: Any) -> tuple[T, Any]:
         axes = tuple(jax.tree.map(lambda is_batched: 0 if is_batched else None, batched))
-        outputs = jax.vmap(functools.partial(function, Lanes()), in_axes=axes)(*inputs)
+        with _mesh_of(inputs):
+            outputs = jax.vmap(functools.partial(function, Lanes()), in_axes=axes)(*inputs)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return solo(*inputs)
@@ -104,13 +107,20 @@ def over_leading(function: Callable[..., T], axes: int) -> Callable[..., T]:
     return function if axes == 0 else jax.vmap(over_leading(function, axes - 1))
 
 
+def _mesh_of(inputs: Any) -> Any:
+    """Outside `jax.set_mesh`, JAX cannot batch a loop along an Explicit axis unless it is told the mesh."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs) if is_sharded(leaf)]
+    is_needed = meshes and jax.sharding.get_abstract_mesh().empty
+    return jax.sharding.use_abstract_mesh(meshes[0]) if is_needed else contextlib.nullcontext()
+
+
 def _where_set(flag: Array, update: Callable[[T], T], state: T) -> T:
     return select(flag, update(state), state)
 
 
 def _once(flag: Array, update: Callable[[T], T], state: T) -> T:
     """A loop of one pass or none. In a `lax.cond`, XLA copies any `Rows` that are read and then written."""
-    return lax.while_loop(lambda carry: carry[0], lambda carry: (jnp.array(False), update(carry[1])), (flag, state))[1]
+    return while_loop(lambda carry: carry[0], lambda carry: (jnp.array(False), update(carry[1])), (flag, state))[1]
 
 
 @custom_vmap

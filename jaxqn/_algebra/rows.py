@@ -1,5 +1,7 @@
 """A stack of k vectors: the k × n array behind every limited-memory method."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -33,12 +35,26 @@ class Rows(Record):
     def __getitem__(self, index: Array | int) -> Vector:
         return Vector(tuple(lax.dynamic_index_in_dim(b, index, keepdims=False) for b in self.blocks))
 
+    @property
+    def dtype(self) -> Any:
+        return self.blocks[0].dtype
+
+    def astype(self, dtype: Any) -> "Rows":
+        return Rows(tuple(_narrowed(block, dtype) for block in self.blocks))
+
     def products(self, v: Vector) -> Array:
-        """The inner product of each row with v."""
+        """The inner product of each row with v. Narrow rows give it only to their own precision."""
+        if self.dtype != v.dtype:
+            size = jnp.maximum(v.max_norm(), jnp.finfo(v.dtype).tiny)
+            return size * self.products((v * (1 / size)).map(lambda block: block.astype(self.dtype))).astype(v.dtype)
         return total(_contract(rows, block, 0) for rows, block in zip(self.blocks, v.blocks, strict=True))
 
     def combine(self, weights: Array) -> Vector:
         """The sum of the rows, each times its weight."""
+        if self.dtype != weights.dtype:
+            # For a product XLA would first make a wide copy of all the rows.
+            wide = (Vector(tuple(b[i].astype(weights.dtype) for b in self.blocks)) for i in range(len(self)))
+            return total(weights[i] * row for i, row in enumerate(wide))
         return Vector(tuple(jnp.tensordot(weights, rows, 1, precision=HIGHEST) for rows in self.blocks))
 
     def mix(self, weights: Array) -> "Rows":
@@ -95,7 +111,14 @@ class Table(Rows):
 
 
 def _write_row(rows: Array, index: Array, row: Array) -> Array:
-    return rows.at[index].set(row, mode="drop", wrap_negative_indices=False)
+    return rows.at[index].set(_narrowed(row, rows.dtype), mode="drop", wrap_negative_indices=False)
+
+
+def _narrowed(array: Array, dtype: Any) -> Array:
+    """Rows must stay finite, whatever they are rounded to."""
+    if array.dtype.itemsize <= dtype.itemsize:
+        return array.astype(dtype)
+    return jnp.clip(array, float(jnp.finfo(dtype).min), float(jnp.finfo(dtype).max)).astype(dtype)
 
 
 def _gram(rows: Array, weights: Array | None, first: int | None) -> Array:

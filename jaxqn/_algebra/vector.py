@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,8 +11,10 @@ from jax.typing import ArrayLike
 
 from jaxqn._algebra.record import Record
 
+Term = TypeVar("Term", Array, "Vector")
 
-def total(terms: Iterable[Array]) -> Array:
+
+def total(terms: Iterable[Term]) -> Term:
     """A sum that does not start from an added zero."""
     return functools.reduce(operator.add, terms)
 

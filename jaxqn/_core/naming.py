@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._algebra.lanes import over_leading
@@ -14,7 +15,7 @@ from jaxqn._algebra.vector import Vector
 
 def named(tree: Any, space: Space) -> dict[str, Array]:
     """Each array under its path. A vector, or a stack of them, gives one array for each leaf of x."""
-    arrays = {}
+    arrays: dict[str, Array] = {}
     for path, node in jax.tree.leaves_with_path(tree, is_leaf=_is_like_x):
         if _is_like_x(node):
             arrays |= {f"{_name(path)}.{i}": piece for i, piece in enumerate(space.pieces(Vector(node.blocks)))}
@@ -29,14 +30,15 @@ def filled(template: Any, space: Space, arrays: dict[str, Array], place: Callabl
 
     def fill(path: Any, node: Any) -> Any:
         if not _is_like_x(node):
-            return arrays[_name(path)] if node.size else jax.numpy.zeros(node.shape, node.dtype)
+            return arrays[_name(path)] if node.size else jnp.zeros(node.shape, node.dtype)
         shapes = jax.eval_shape(space.pieces, Vector(node.blocks))
         pieces = [
-            place(arrays[f"{_name(path)}.{i}"], i) if piece.size else jax.numpy.zeros(piece.shape, piece.dtype)
+            place(arrays[f"{_name(path)}.{i}"], i) if piece.size else jnp.zeros(piece.shape, piece.dtype)
             for i, piece in enumerate(shapes)
         ]
         leading = shapes[0].ndim - len(space.leaves[0].real_shape)
-        return type(node)(over_leading(space.real.pack, leading)(pieces).blocks)
+        packed = over_leading(space.real.pack, leading)(pieces)
+        return type(node)(tuple(block.astype(node.dtype) for block in packed.blocks))
 
     return jax.tree.map_with_path(fill, template, is_leaf=_is_like_x)
 

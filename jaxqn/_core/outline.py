@@ -41,6 +41,7 @@ def rebuilt(containers: Any, leaves: list[list[Any]], like: PyTree, argument: st
             return {key: nest(child) for key, child in children.items()}
         return (list if kind == "list" else tuple)(map(nest, children))
 
+    structure: Any
     found, structure = jax.tree.flatten_with_path(nest(containers) if like is None else like)
     check_paths([path for path, *_ in leaves], [jax.tree_util.keystr(path) for path, _ in found], argument)
     return structure.unflatten([jax.ShapeDtypeStruct(shape, jnp.dtype(dtype)) for _, shape, dtype in leaves])

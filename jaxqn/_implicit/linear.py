@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.sparse.linalg import cg, gmres
 
+from jaxqn._algebra.manual import varying, varying_axes
 from jaxqn._algebra.small import epsilon, matmul, matvec
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector, where
@@ -47,7 +48,7 @@ def inverse(
     # A singular system can still be consistent. A random vector has a share of about 1/√n in any
     # null space, so it cannot be matched much more closely than that.
     keys = jax.random.split(jax.random.key(0), len(x.blocks))
-    noise = Vector(tuple(jax.random.normal(k, b.shape, b.dtype) for k, b in zip(keys, x.blocks, strict=True)))
+    noise = x.zeros_like() + Vector(tuple(jax.random.normal(k, b.shape, b.dtype) for k, b in zip(keys, x.blocks, strict=True)))
     share = max(0.01 / space.size**0.5, tol)
     regular = solve(noise, share)[1] <= max(3 * share, eps**0.45)
 
@@ -86,7 +87,7 @@ def _iterative(
 
 
 def _direct(matrix: Map, space: Space, x: Vector, residual: Vector) -> Inverse:
-    identity = jnp.eye(space.size, dtype=space.dtype)
+    identity = varying(jnp.eye(space.size, dtype=space.dtype), varying_axes(x))
     A = jax.vmap(lambda e: space.flatten(matrix(space.unflatten(e))), out_axes=1)(identity)
     # Equilibrate, so that the units of the variables do not count as ill-conditioning.
     rows = columns = jnp.ones_like(identity[0])

@@ -39,6 +39,8 @@ def resolve(given: str | Method, space: Space, *, bounded: bool, has_equalities:
         )
     auto = LBFGS() if has_equalities else ScaledBNS()
     method = _looked_up(given, {"auto": auto, **NAMED}, Method, "jaxqn.LBFGS()")
+    if (bounded or has_equalities) and isinstance(method, LBFGS) and method.history_dtype:
+        raise ValueError("`history_dtype` cannot be used with `bounds` or `equality`, whose steps need a full copy.")
     if has_equalities:
         if not isinstance(method, LBFGS):
             raise ValueError(f"`method` {given!r} cannot take `equality`. Use 'auto' or 'lbfgs'.")

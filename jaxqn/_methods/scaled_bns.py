@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._algebra.record import Record
+from jaxqn._algebra.small import is_positive
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector, total
 from jaxqn._methods.base import Method
@@ -78,13 +79,14 @@ class ScaledBNS(Method):
         candidates = [candidate(age, i) for age, i in enumerate(slots)]
         new = conjugate(s, y, candidates, b=ratio * secant.sy, A=None, C=secant.sBs, delta_2=1e-3)
         units, yy = learnt_diagonal(H._units, new.s, new.y)
-        taken = secant.usable & has_curvature(new.b, yy)
+        taken = secant.usable & is_positive(1 / new.b)
+        gamma = jnp.where(has_curvature(new.b, yy), new.b / yy, H._gamma)
 
         # Sᵀỹ = Sᵀy + (SᵀY)η, and for a pair that is conjugate to all later ones SᵀY has R's column.
         eta = total(jnp.where(places == i, eta_i, 0) for i, eta_i in zip(slots, new.eta, strict=True))
         sg = t * secant.slopes[1] + total(sigma_i * Sg[i] for i, sigma_i in zip(slots, new.sigma, strict=True))
         Sg = jnp.where(taken & (places == H._slot), sg, Sg)
-        H = H._with_pair(new.s, new.y, new.b, Sy, eta, units, new.b / yy, taken)
+        H = H._with_pair(new.s, new.y, new.b, Sy, eta, units, gamma, taken)
         depth = jnp.where(taken, 1 + new.accepted[0].astype(jnp.int32), model.depth)
         return Model(H, Sg, depth), H._descent(g, Sg)
 

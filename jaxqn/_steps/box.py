@@ -8,8 +8,9 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqn._algebra.manual import while_loop
 from jaxqn._algebra.rows import Rows
 from jaxqn._algebra.small import dot, is_positive, matvec, padded
 from jaxqn._algebra.space import Space
@@ -78,8 +79,8 @@ def target(H: Whitened, x: Vector, g: Vector, free_g: Vector, bounds: Bounds) ->
         return t, t * jnp.minimum(0.5, -slope / curvature), weights, too_far & (trials < MAX_CAUCHY_TRIALS), trials + 1
 
     one = jnp.ones((), x.dtype)
-    start = (one, one, jnp.zeros(2 * m, x.dtype), jnp.array(True), jnp.zeros((), jnp.int32))
-    t, _, weights, _, _ = lax.while_loop(lambda carry: carry[3], cauchy_trial, start)
+    start = (one, one, jnp.zeros_like(lengths), jnp.array(True), jnp.zeros((), jnp.int32))
+    t, _, weights, _, _ = while_loop(lambda carry: carry[3], cauchy_trial, start)
     cauchy = path(x, descent, t, bounds)
 
     # Minimise the model over the entries that the Cauchy point leaves free.

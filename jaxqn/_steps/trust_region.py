@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn._algebra.manual import while_loop
 from jaxqn._algebra.small import dot, epsilon, matmul, matvec
 from jaxqn.curvature._sr1 import Corrections
 
@@ -70,7 +71,7 @@ def solve(spectrum: Spectrum, sigma: Array, Qg: Array, g_length: Array, radius: 
         return delta + (jnp.sqrt(dot(q, q)) - 1) * dot(q, q) / slope, carry[1] + 1
 
     start = jnp.maximum(0, jnp.max(jnp.abs(a) - shifted))
-    delta, _ = lax.while_loop(outside, newton, (start, jnp.zeros((), jnp.int32)))
+    delta, _ = while_loop(outside, newton, (start, jnp.zeros((), jnp.int32)))
     q = components(delta)
     h = jnp.where(spans_all, 0, 1 / (shifted[-1] + delta))
     predicted = g_length * radius * dot(q, a - 0.5 * values * q)

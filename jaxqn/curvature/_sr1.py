@@ -3,8 +3,9 @@
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqn._algebra.manual import fori_loop
 from jaxqn._algebra.small import dot, epsilon, matmul, matvec
 from jaxqn.curvature._gram import Gram, GramMatrix
 
@@ -37,7 +38,7 @@ class Corrections(NamedTuple):
             row = jnp.where(jnp.arange(m) > j, M[j], 0)
             return M - jnp.outer(weight * row, row), T - jnp.outer(T[:, j], weight * row), c.at[j].set(weight)
 
-        _, T, c = lax.fori_loop(0, m, eliminate, (M, jnp.eye(m, dtype=M.dtype), jnp.zeros_like(sizes)))
+        _, T, c = fori_loop(m, eliminate, (M, jnp.eye(m, dtype=M.dtype), jnp.zeros_like(sizes)))
         return Corrections(T, c, QQ, sizes)
 
     def middle(self, sigma: Array) -> Array:

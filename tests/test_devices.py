@@ -1,0 +1,185 @@
+"""Solves on several devices and in several processes, and what is lowered for accelerators."""
+
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType
+
+import jaxqn
+from tests.objectives import METHODS, assert_close, bowl, distance, valley
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+AXIS_TYPES = pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit], ids=["Auto", "Explicit"])
+CENTRES = np.random.default_rng(0).normal(size=(6, 3)) * [[1], [3], [1], [10], [0.1], [1]]
+
+# As docs/scaling.md states them: for an evaluation and the iteration that it ends.
+ALL_REDUCES = {"auto": 6, "lbfgs": 4, "corrected-bns": 6, "broyden-class": 6, "lrhr": 6, "lsr1": 6}
+ALL_REDUCES_IN_A_BOX = {"auto": 12, "lbfgs": 10}
+
+
+def mesh_of(axis_type):
+    return jax.make_mesh((2,), ("d",), axis_types=(axis_type,))
+
+
+def all_reduces(text):
+    """Those that stand in the main loop, and in its branch or inner loop with the most."""
+    bodies = {part.split()[0]: part for part in (part.strip() for part in text.split("\n}\n")) if part}
+
+    def loops(body):
+        return [bodies[name] for name in re.findall(r"body=(%[\w.-]+)", body)]
+
+    def count(body):
+        return body.count(" all-reduce(")
+
+    (main,) = (body for body in loops(bodies["ENTRY"]) if count(body))
+    # The last branch is the review, which is rare.
+    branches = [body for body in loops(main) if count(body)][:-1]
+    return count(main) + sum(count(body) + sum(map(count, loops(body))) for body in branches)
+
+
+@AXIS_TYPES
+@pytest.mark.parametrize(
+    ("method", "bounds"), [*((m, None) for m in ALL_REDUCES), *((m, (-1, 1)) for m in ALL_REDUCES_IN_A_BOX)]
+)
+def test_sharded_parameters(axis_type, method, bounds):
+    random = np.random.default_rng(3)
+    target = {"columns": random.normal(size=(128, 130)), "small": random.normal(size=6), "whole": random.normal(size=3)}
+    specs = {
+        "columns": jax.P(None, "d"),
+        "small": jax.P("d" if axis_type == AxisType.Explicit else None),
+        "whole": jax.P(),
+    }
+    shardings = {name: jax.NamedSharding(mesh_of(axis_type), spec) for name, spec in specs.items()}
+    inputs = jax.device_put((jax.tree.map(np.zeros_like, target), target), (shardings, shardings))
+    solve = jax.jit(lambda x0, target: jaxqn.minimize(distance, x0, (target,), method=method, bounds=bounds))
+    compiled = solve.lower(*inputs).compile()
+    result = compiled(*inputs)
+
+    assert result.success
+    assert_close(result.x, jax.tree.map(lambda t: np.clip(t, *bounds or (None, np.inf)), target), 1e-4)
+    for name, sharding in shardings.items():
+        for tree in (result.x, result.jac):
+            assert tree[name].sharding.is_equivalent_to(sharding, tree[name].ndim), name
+    large = [leaf for leaf in jax.tree.leaves(result.state) if leaf.shape[-2:] == (128, 130)]
+    assert any(leaf.ndim == 3 for leaf in large)
+    assert {leaf.sharding.shard_shape(leaf.shape)[-2:] for leaf in large} == {(128, 65)}
+    assert not re.search(r" (all-gather|all-to-all|collective-permute)\(", compiled.as_text())
+    assert all_reduces(compiled.as_text()) <= (ALL_REDUCES_IN_A_BOX if bounds else ALL_REDUCES)[method]
+
+
+@AXIS_TYPES
+def test_a_sharded_batch_exchanges_only_flags(axis_type):
+    centres = jax.device_put(CENTRES, jax.NamedSharding(mesh_of(axis_type), jax.P("d")))
+    solve = jax.jit(jax.vmap(lambda centre: jaxqn.minimize(bowl, np.zeros(3), (centre,))))
+    compiled = solve.lower(centres).compile()
+    batch = compiled(centres)
+    assert batch.success.all() and batch.x.sharding.is_equivalent_to(centres.sharding, 2)
+    assert_close(batch.x, CENTRES, 1e-4)
+    assert not re.search(r" (all-gather|all-to-all|collective-permute)\(", compiled.as_text())
+    sent = re.findall(r"= (.*) all-reduce\(", compiled.as_text())
+    assert sent and not any("f64" in shapes or re.search(r"\[\d", shapes) for shapes in sent)
+
+
+def on_each_device(solve, axis_type=AxisType.Explicit):
+    mesh = mesh_of(axis_type)
+    mapped = jax.shard_map(jax.vmap(solve), mesh=mesh, in_specs=jax.P("d"), out_specs=jax.P("d"))
+    return jax.jit(mapped), jax.device_put(CENTRES, jax.NamedSharding(mesh, jax.P("d")))
+
+
+@AXIS_TYPES
+def test_shard_map_exchanges_nothing(axis_type):
+    solve, centres = on_each_device(lambda centre: jaxqn.minimize(lambda x: bowl(x, centre), np.zeros(3)), axis_type)
+    compiled = solve.lower(centres).compile()
+    batch = compiled(centres)
+    assert batch.success.all()
+    assert_close(batch.x, CENTRES, 1e-4)
+    assert not re.search(r" (all-\w+|collective-permute)\(", compiled.as_text())
+
+
+SOLVES = {
+    **{method: lambda c, m=method: jaxqn.minimize(bowl, np.zeros(3), (c,), method=m).x for method in METHODS},
+    "3.3": lambda c: jaxqn.minimize(bowl, c, (c,), method=jaxqn.BroydenClass(algorithm="3.3")).x,
+    "explicit basis": lambda c: jaxqn.minimize(bowl, c, (c,), method=jaxqn.LRHR(basis="explicit")).x,
+    "bounds": lambda c: jaxqn.minimize(bowl, np.zeros(3), bounds=(c, None)).x,
+    "equality": lambda c: jaxqn.minimize(bowl, np.zeros(3), equality=lambda x: x @ c - 1).x,
+    "watched": lambda c: jaxqn.minimize(bowl, np.zeros(3), (c,), trace=3, callback=lambda info: info.x[0] > c[0]).x,
+    "resume": lambda c: jaxqn.resume(bowl, jaxqn.init(np.zeros(3)), (c,)).x,
+    **{
+        method: lambda c, m=method: jaxqn.root(lambda x: x - c, np.zeros(3), method=m).x
+        for method in ("broyden", "multisecant")
+    },
+}
+
+
+@pytest.mark.parametrize("solve", SOLVES.values(), ids=SOLVES)
+def test_every_kind_of_solve_traces_in_shard_map(solve):
+    mapped, centres = on_each_device(solve)
+    assert jax.eval_shape(mapped, centres).shape == CENTRES.shape
+
+
+@pytest.mark.parametrize("copies", [1, 40], ids=["direct", "matrix-free"])
+def test_derivatives_in_shard_map(copies):
+    def mean(c):
+        return jaxqn.minimize(distance, np.zeros((copies, 3)), (c**2,), method="lbfgs").x.sum() / copies
+
+    solve, centres = on_each_device(jax.grad(mean))
+    assert_close(solve(centres), 2 * CENTRES, 1e-4)
+
+
+def test_shard_map_with_one_problem_on_sharded_data():
+    mesh = mesh_of(AxisType.Auto)
+
+    def fit(centres):
+        return jaxqn.minimize(lambda x: jax.lax.psum(jnp.sum((x - centres) ** 2), "d"), np.zeros(3)).x
+
+    assert_close(jax.shard_map(fit, mesh=mesh, in_specs=jax.P("d"), out_specs=jax.P())(CENTRES), CENTRES.mean(0), 1e-6)
+    with pytest.raises(ValueError, match=r"x differs along the mesh axes \['d'\]"):
+        split = lambda x0: jaxqn.minimize(lambda x: jax.lax.psum(jnp.sum(x**2), "d"), x0).x
+        jax.shard_map(split, mesh=mesh, in_specs=jax.P("d"), out_specs=jax.P("d"))(CENTRES)
+
+
+def host_is_loopback():
+    """Gloo listens at the address of the host's name, and JAX has no setting for that."""
+    try:
+        return socket.gethostbyname(socket.gethostname()).startswith("127.")
+    except OSError:
+        return False
+
+
+@pytest.mark.skipif(not host_is_loopback(), reason="the processes would listen beyond loopback")
+def test_two_processes_agree_with_one(tmp_path):
+    example = Path(__file__).parent.parent / "examples" / "cluster.py"
+    for count in (1, 2):
+        command = [sys.executable, example, "--local", str(count), "--output", tmp_path / f"{count}.npz"]
+        subprocess.run(command, check=True, timeout=300)
+    one, two = (np.load(tmp_path / f"{count}.npz") for count in (1, 2))
+    assert (one["processes"], two["processes"]) == (1, 2) and one["success"] and two["success"]
+    assert np.abs(one["weights"]).max() > 0.1
+    assert_close(two["weights"], one["weights"], 1e-5)
+
+
+LOWERED = {
+    **{method: lambda x, m=method: jaxqn.minimize(valley, x, method=m, trace=5) for method in METHODS},
+    "bounds": lambda x: jaxqn.minimize(valley, x, bounds=(0, 2)),
+    "equality": lambda x: jaxqn.minimize(valley, x, equality=lambda x: x[:2]),
+    "root": lambda x: jaxqn.root(jnp.sin, x),
+    "batch": lambda x: jax.vmap(lambda x: jaxqn.minimize(valley, x))(x.reshape(2, -1)),
+}
+
+
+@pytest.mark.parametrize("solve", LOWERED.values(), ids=LOWERED)
+def test_lowering_for_accelerators(solve):
+    with jax.enable_x64(False):
+        exported = jax.export.export(jax.jit(lambda x: solve(x).x), platforms=["cuda", "tpu"])(np.zeros(50, "float32"))
+    text = exported.mlir_module()
+    assert "stablehlo.while" in text and not re.search("callback|stablehlo.(send|recv|infeed|outfeed)", text)
+    products = re.findall(r"stablehlo.dot_general .*", text)
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
