@@ -1,0 +1,148 @@
+"""The public transformations: their arguments, and which part serves each."""
+
+import operator
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import optax
+from jax import Array
+
+from jaxqn._methods.base import Method
+from jaxqn._methods.choice import NAMED, _looked_up
+from jaxqn._methods.lbfgs import LBFGS
+from jaxqn._methods.lsr1 import LSR1
+from jaxqn._methods.scaled_bns import ScaledBNS
+from jaxqn.optax._damped import search_free
+from jaxqn.optax._searched import searched
+from jaxqn.optax._unscaled import UnscaledLBFGS
+from jaxqn.optax._value_only import across_calls
+
+Linesearch = Literal["wolfe"] | optax.GradientTransformation | None
+
+
+def lbfgs(
+    learning_rate: optax.ScalarOrSchedule | None = None,
+    memory_size: int = 10,
+    scale_init_precond: bool = True,
+    linesearch: Linesearch = "wolfe",
+) -> optax.GradientTransformationExtraArgs:
+    """Compact L-BFGS, in the place of `optax.lbfgs`.
+
+    Call it as `update(grad, state, params, value=value, grad=grad, value_fn=fun)`. Further keywords
+    go to `value_fn` if it names them, and are otherwise ignored. With complex parameters, conjugate
+    the first argument but not `grad=`.
+
+    Args:
+        learning_rate: A factor on −Hg, or a schedule of them. A search starts from that step.
+        memory_size: The number of pairs that are kept.
+        scale_init_precond: Whether H₀ is (sᵀy/yᵀy)·I of the newest pair, or I.
+        linesearch: "wolfe" is the search of `jaxqn.minimize`. None takes every step as it is, and
+            needs no keywords. One of optax's searches will also do. With either of those, the
+            pairs are damped as in `scale_by_lbfgs`.
+
+    Example:
+        >>> fun = lambda x: jnp.sum((x - 1) ** 2)
+        >>> solver, x = jaxqn.optax.lbfgs(), jnp.zeros(2)
+        >>> state = solver.init(x)
+        >>> for _ in range(2):
+        ...     value, grad = jax.value_and_grad(fun)(x)
+        ...     updates, state = solver.update(grad, state, x, value=value, grad=grad, value_fn=fun)
+        ...     x = optax.apply_updates(x, updates)
+        >>> print(x.round(3))
+        [1. 1.]
+    """
+    return quasi_newton(_lbfgs_method(memory_size, scale_init_precond), learning_rate, linesearch)
+
+
+def quasi_newton(
+    method: str | Method = "auto", learning_rate: optax.ScalarOrSchedule | None = None, linesearch: Linesearch = "wolfe"
+) -> optax.GradientTransformationExtraArgs:
+    """Any line-search method of `jaxqn.minimize`, in the form of `lbfgs`.
+
+    Args:
+        method: A name or an object, as in `jaxqn.minimize`; any but "lsr1". "sr1" needs the Wolfe search.
+        learning_rate: As in `lbfgs`.
+        linesearch: As in `lbfgs`.
+    """
+    rate = _schedule(learning_rate)
+    if isinstance(linesearch, str) and linesearch == "wolfe":
+        return searched(_line_method(method), rate)
+    if linesearch is not None and not isinstance(linesearch, optax.GradientTransformation):
+        raise TypeError(
+            "`linesearch` must be 'wolfe', None, or a transformation such as "
+            f"optax.scale_by_backtracking_linesearch(20), not {linesearch!r}."
+        )
+    steps = search_free(_definite_method(method), rate)
+    return optax.with_extra_args_support(steps) if linesearch is None else optax.chain(steps, linesearch)
+
+
+def value_only(method: str | Method = "auto") -> optax.GradientTransformationExtraArgs:
+    """A method whose Wolfe search runs across calls, for an ordinary full-batch training loop.
+
+    Call it as `update(grad, state, params, value=value)`. Each call judges one evaluation and gives
+    the step to the next trial point, so the loss may rise from one call to the next.
+    `optax.tree.get(state, "best_params")` is the point with the least value so far, which is
+    `"best_value"`. The loss must be the same function in every call: no minibatches, no dropout.
+
+    Args:
+        method: A name or an object, as in `jaxqn.minimize`; any but "lsr1".
+    """
+    return across_calls(_line_method(method))
+
+
+def scale_by_lbfgs(memory_size: int = 10, scale_init_precond: bool = True) -> optax.GradientTransformation:
+    """`scale_by_quasi_newton` for L-BFGS, in the place of `optax.scale_by_lbfgs`. The arguments are those of `lbfgs`."""
+    return scale_by_quasi_newton(_lbfgs_method(memory_size, scale_init_precond))
+
+
+def scale_by_quasi_newton(method: str | Method = "auto") -> optax.GradientTransformation:
+    """Turn g into Hg, with no search. Follow it with a negative factor, such as `optax.scale_by_learning_rate`.
+
+    H learns from the changes in `params` and in the updates that it is given. Where sᵀy < 0.2·sᵀBs,
+    y is moved towards Bs until that bound holds (Powell's damping), so gᵀHg > 0 whatever the
+    gradients are. One that is zero or not finite gives zero, and leaves H as it is. The first H is
+    min(1, 1/‖g‖)·I.
+
+    Args:
+        method: A name or an object, as in `jaxqn.minimize`; any but "sr1" and "lsr1".
+    """
+    return search_free(_definite_method(method), _schedule(-1))
+
+
+def _schedule(learning_rate: Any) -> Callable[[Array], Any]:
+    if callable(learning_rate):
+        return learning_rate
+    if isinstance(learning_rate, str | Method) or jax.numpy.ndim(0 if learning_rate is None else learning_rate):
+        raise TypeError(f"`learning_rate` must be a scalar, a schedule or None, not {learning_rate!r}.")
+    return lambda count: 1 if learning_rate is None else learning_rate
+
+
+def _lbfgs_method(memory_size: Any, scale_init_precond: bool) -> Method:
+    try:
+        memory = operator.index(memory_size)
+    except TypeError:
+        raise TypeError(
+            f"`memory_size` sets a shape, so it must be a Python integer, not {memory_size!r}. "
+            "With optax.inject_hyperparams, pass static_args='memory_size'."
+        ) from None
+    if memory < 1:
+        raise ValueError(f"`memory_size` must be at least 1, not {memory}.")
+    return LBFGS(memory) if scale_init_precond else UnscaledLBFGS(memory)
+
+
+def _line_method(given: str | Method) -> Method:
+    method = _looked_up(given, {"auto": ScaledBNS(), **NAMED}, Method, "jaxqn.LBFGS()")
+    if isinstance(method, LSR1):
+        raise ValueError("`method` 'lsr1' has a trust region in place of a line search. Use it in jaxqn.minimize.")
+    return method
+
+
+def _definite_method(given: str | Method) -> Method:
+    method = _line_method(given)
+    if not method._is_definite:
+        raise ValueError(
+            f"`method` {given!r} has a model that may be indefinite, so it needs the Wolfe search. "
+            "Use linesearch='wolfe', or a definite method such as 'lbfgs' or 'bfgs'."
+        )
+    return method

@@ -1,0 +1,141 @@
+"""The transformation that makes a whole Wolfe search in each call."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxqn._algebra.lanes import Solo, select
+from jaxqn._algebra.record import Record
+from jaxqn._algebra.skeleton import PyTree
+from jaxqn._algebra.small import epsilon, is_positive
+from jaxqn._algebra.vector import Vector
+from jaxqn._methods.base import Method
+from jaxqn._searches.noise import Noise
+from jaxqn._searches.wolfe import Bracket, Wolfe
+from jaxqn.optax import _inputs
+from jaxqn.optax._compass import Compass, Memory, point_at
+from jaxqn.optax._progress import Progress, turn
+from jaxqn.optax._stored import Stored, load, nothing, store, store_fresh
+
+ADVICE = "In a loop that has only the value, use `jaxqn.optax.value_only`; with not even that, `linesearch=None`."
+
+
+class QuasiNewtonState(NamedTuple):
+    count: Array
+    learning_rate: Array  # the step length that the search chose
+    value: Array  # at the new point, as is `grad`
+    grad: PyTree
+    num_linesearch_steps: Array
+    memory: Stored
+
+
+class Kept(Record):
+    memory: Memory
+    progress: Progress
+
+    @staticmethod
+    def empty(compass: Compass, x: Vector) -> "Kept":
+        return Kept(compass.empty(x), Progress.start(x))
+
+
+class Trial(NamedTuple):
+    search: Bracket
+    value: Array
+    grad: list[Array]
+    evaluations: Array
+    going: Array
+
+
+def searched(method: Method, rate: Callable[[Array], Any]) -> optax.GradientTransformationExtraArgs:
+    def init(params: PyTree) -> QuasiNewtonState:
+        space = _inputs.space_of(params)
+        if space is None:
+            dtype, grad, stored = jnp.result_type(float), jax.tree.map(jnp.zeros_like, params), nothing()
+        else:
+            x = space.vector(params, "`params`")
+            dtype, grad = space.dtype, space.tree(x.zeros_like(), with_fixed=False)
+            stored = store_fresh(Kept.empty(Compass.of(method, space), x))
+        count, evaluations = (jnp.zeros((), jnp.int32) for _ in range(2))
+        return QuasiNewtonState(count, jnp.ones((), dtype), jnp.full((), jnp.inf, dtype), grad, evaluations, stored)
+
+    def update(
+        updates: PyTree,
+        state: QuasiNewtonState,
+        params: PyTree = None,
+        *,
+        value: Any = None,
+        grad: PyTree = None,
+        value_fn: Any = None,
+        **extra_args: Any,
+    ) -> tuple[PyTree, QuasiNewtonState]:
+        count, space = optax.safe_increment(state.count), _inputs.space_of(params)
+        if space is None:
+            return updates, state._replace(count=count)
+        _inputs.require(ADVICE, value=value, grad=grad, value_fn=value_fn)
+        compass, keywords = Compass.of(method, space), _inputs.named_by(value_fn, extra_args)
+        value = _inputs.scalar(value, "`value`")
+        eps, f = max(space.eps, epsilon(value)), value.astype(space.dtype)
+        arrays, given = space.arrays(params, "`params`"), space.arrays(updates, "`updates`")
+        gradient = space.arrays(grad, "`grad`")
+        kept, direction = _turn(compass, eps, state.memory, space.pack(arrays), f, space.pack(given))
+        factor = jnp.asarray(rate(state.count), space.dtype)
+
+        def slope_of(gradient: list[Array]) -> Array:
+            return factor * space.pack(space.conjugate(gradient)).dot(direction)
+
+        def step_of(length: Array) -> list[Array]:
+            return space.unpack((length * factor) * direction)
+
+        def objective(arrays: list[Array]) -> Array:
+            return _inputs.scalar(value_fn(space.skeleton.fill(arrays), **keywords), "The result of `value_fn`")
+
+        def evaluate(length: Array) -> tuple[Array, list[Array], Array]:
+            # Rounded as the caller will round it, so that the stored value is that of the new parameters.
+            value, gradient = jax.value_and_grad(objective)(optax.apply_updates(arrays, step_of(length)))
+            return value.astype(space.dtype), gradient, slope_of(gradient)
+
+        # An earlier transformation may have made `updates` differ from the gradient of `value_fn`.
+        is_plain = all(a is b for a, b in zip(given, space.conjugate(gradient), strict=True))
+        slope = factor * kept.memory.slope if is_plain else slope_of(gradient)
+        gradient = [array.astype(leaf.dtype) for array, leaf in zip(gradient, space.leaves, strict=True)]
+        search, noise = Bracket.start(slope, None, kept.progress.noise), Noise.of(f, kept.progress.f_start, eps)
+        end = _search(compass.wolfe, evaluate, search, f, gradient, noise)
+
+        length = end.search.step
+        failed = (length == 0) & (factor != 0) & (kept.memory.slope != 0)
+        stored = store(kept._replace(progress=kept.progress._replace(noise=end.search.noise, failed=failed)))
+        step, grad = (space.skeleton.fill(each, with_fixed=False) for each in (step_of(length), end.grad))
+        return step, QuasiNewtonState(count, length, end.value, grad, end.evaluations, stored)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
+def _turn(compass: Compass, eps: float, stored: Stored, x: Vector, f: Array, g: Vector) -> tuple[Kept, Vector]:
+    kept = load(stored, Kept.empty(compass, x))
+    memory, progress, direction = turn(compass, kept.memory, kept.progress, point_at(x, f, g), eps, jnp.array(True))
+    return Kept(memory, progress), direction
+
+
+def _search(
+    wolfe: Wolfe, evaluate: Callable[[Array], Any], search: Bracket, f: Array, grad: list[Array], noise: Noise
+) -> Trial:
+    """The last trial of a search. After a failure that is the step 0, which spares a select over the gradient."""
+
+    def one_pass(trial: Trial, _: Array) -> Trial:
+        search = trial.search
+        value, grad, slope = evaluate(search.step)
+        done = wolfe.accepts(search, value - f, slope, noise) | (search.step == 0)
+        refined, failed = wolfe.refine(search, value - f, slope, noise)
+        refined = refined._replace(step=jnp.where(failed | ~jnp.isfinite(refined.step), 0, refined.step))
+        return Trial(select(done, search, refined), value, grad, trial.evaluations + 1, ~done)
+
+    going = is_positive(-search.slope0)
+    start = Trial(search._replace(step=jnp.where(going, search.step, 0)), f, grad, jnp.zeros((), jnp.int32), going)
+    # The loop holds no `Rows`, so this form is right under `vmap` too.
+    return Solo().repeat(lambda trial: trial.going, one_pass, start)
