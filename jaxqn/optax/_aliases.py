@@ -4,7 +4,7 @@ import operator
 from collections.abc import Callable
 from typing import Any, Literal
 
-import jax
+import jax.numpy as jnp
 import optax
 from jax import Array
 
@@ -37,9 +37,8 @@ def lbfgs(
         learning_rate: A factor on −Hg, or a schedule of them. A search starts from that step.
         memory_size: The number of pairs that are kept.
         scale_init_precond: Whether H₀ is (sᵀy/yᵀy)·I of the newest pair, or I.
-        linesearch: "wolfe" is the search of `jaxqn.minimize`. None takes every step as it is, and
-            needs no keywords. One of optax's searches will also do. With either of those, the
-            pairs are damped as in `scale_by_lbfgs`.
+        linesearch: "wolfe" is the search of `jaxqn.minimize`. One of optax's searches will also
+            do, and gets damped pairs. None takes the steps of `scale_by_lbfgs`, and needs no keywords.
 
     Example:
         >>> fun = lambda x: jnp.sum((x - 1) ** 2)
@@ -73,7 +72,7 @@ def quasi_newton(
             "`linesearch` must be 'wolfe', None, or a transformation such as "
             f"optax.scale_by_backtracking_linesearch(20), not {linesearch!r}."
         )
-    steps = search_free(_definite_method(method), rate)
+    steps = search_free(_definite_method(method), rate, limited=linesearch is None)
     return optax.with_extra_args_support(steps) if linesearch is None else optax.chain(steps, linesearch)
 
 
@@ -92,7 +91,7 @@ def value_only(method: str | Method = "auto") -> optax.GradientTransformationExt
 
 
 def scale_by_lbfgs(memory_size: int = 10, scale_init_precond: bool = True) -> optax.GradientTransformation:
-    """`scale_by_quasi_newton` for L-BFGS, in the place of `optax.scale_by_lbfgs`. The arguments are those of `lbfgs`."""
+    """`scale_by_quasi_newton` for L-BFGS, in the place of `optax.scale_by_lbfgs`. See `lbfgs` for the arguments."""
     return scale_by_quasi_newton(_lbfgs_method(memory_size, scale_init_precond))
 
 
@@ -101,19 +100,21 @@ def scale_by_quasi_newton(method: str | Method = "auto") -> optax.GradientTransf
 
     H learns from the changes in `params` and in the updates that it is given. Where sᵀy < 0.2·sᵀBs,
     y is moved towards Bs until that bound holds (Powell's damping), so gᵀHg > 0 whatever the
-    gradients are. One that is zero or not finite gives zero, and leaves H as it is. The first H is
-    min(1, 1/‖g‖)·I.
+    gradients are. One that is zero or not finite gives zero, and leaves H as it is.
+
+    Hg is cut to a radius that starts at 1. That becomes half the last length after a step that
+    overshot, and at least twice that length after one that fell short.
 
     Args:
         method: A name or an object, as in `jaxqn.minimize`; any but "sr1" and "lsr1".
     """
-    return search_free(_definite_method(method), _schedule(-1))
+    return search_free(_definite_method(method), _schedule(-1), limited=True)
 
 
 def _schedule(learning_rate: Any) -> Callable[[Array], Any]:
     if callable(learning_rate):
         return learning_rate
-    if isinstance(learning_rate, str | Method) or jax.numpy.ndim(0 if learning_rate is None else learning_rate):
+    if isinstance(learning_rate, str | Method) or jnp.ndim(0 if learning_rate is None else learning_rate):
         raise TypeError(f"`learning_rate` must be a scalar, a schedule or None, not {learning_rate!r}.")
     return lambda count: 1 if learning_rate is None else learning_rate
 

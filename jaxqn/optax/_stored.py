@@ -1,4 +1,9 @@
-"""Records as flat dicts of arrays, since users checkpoint an optax state as it is."""
+"""Records as flat dicts of arrays, since users checkpoint an optax state as it is.
+
+An array is stored under its path, such as "model.H.ring.rows.0". The scalars of one dtype share an
+array, under a key such as "slot+idle": each array that a jitted step returns adds to its dispatch.
+Empty arrays are left out, because Orbax refuses them.
+"""
 
 from typing import Any, TypeVar
 
@@ -6,13 +11,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._algebra.lanes import _gather
+
 T = TypeVar("T")
-Stored = Any  # a dict from paths to arrays, or `nothing()`
+Stored = Any  # a dict of arrays, or `nothing()`
 
 
 def store(record: Any) -> Stored:
-    """Empty arrays are left out, because Orbax refuses them."""
-    return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(record) if leaf.size}
+    leaves, (arrays, scalars) = jax.tree.leaves(record), _places(record)
+    stored = {name: leaves[place] for name, place in arrays.items()}
+    return stored | {name: _gather([leaves[place] for place in places]) for name, places in scalars.items()}
 
 
 def store_fresh(record: Any) -> Stored:
@@ -38,12 +46,26 @@ def load(stored: Stored, like: T) -> T:
             f"The state's entry {name!r} is {found.get(name, 'absent')}, and should be {wanted.get(name, 'absent')}. "
             "Make the state with this transformation's `init`, from params of the same shapes, dtypes and sharding."
         )
-    return jax.tree.map_with_path(lambda path, leaf: stored.get(_name(path), leaf), like)
+    (leaves, structure), (arrays, scalars) = jax.tree.flatten(like), _places(like)
+    for name, place in arrays.items():
+        leaves[place] = stored[name]
+    for name, places in scalars.items():
+        for index, place in enumerate(places):
+            leaves[place] = stored[name][index]
+    return jax.tree.unflatten(structure, leaves)
 
 
-def _name(path: Any) -> str:
-    parts = (jax.tree_util.keystr((key,), simple=True).lstrip("_") for key in path)
-    return ".".join(part for part in parts if part != "blocks")
+def _places(record: Any) -> tuple[dict[str, int], dict[str, list[int]]]:
+    """For each key, where its array or its scalars are among the leaves."""
+    arrays: dict[str, int] = {}
+    groups: dict[Any, dict[int, str]] = {}
+    for place, (path, leaf) in enumerate(jax.tree.leaves_with_path(record)):
+        names = [jax.tree_util.keystr((key,), simple=True).lstrip("_") for key in path]
+        if leaf.ndim == 0:
+            groups.setdefault(leaf.dtype, {})[place] = names[-1]
+        elif leaf.size:
+            arrays[".".join(name for name in names if name not in ("memory", "blocks"))] = place
+    return arrays, {"+".join(group.values()): list(group) for group in groups.values()}
 
 
 def _layout(stored: dict[str, Array]) -> dict[str, str]:

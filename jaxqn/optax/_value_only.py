@@ -87,9 +87,11 @@ def _pass(compass: Compass, eps: float, stored: Stored, x: Vector, f: Array, g: 
     slope = jnp.where(is_positive(t), g.dot(s) / t, g.dot(kept.direction))
 
     noise = Noise.of(last.f, kept.progress.f_start, eps)
-    accepted = (kept.memory.slope == 0) | compass.wolfe.accepts(search, f - last.f, slope, noise)
+    # A search that returns to its best step takes it on trust, but the caller may have gone elsewhere.
+    astray = search.is_returning & ~((f < last.f) & jnp.isfinite(slope))
+    accepted = (kept.memory.slope == 0) | (compass.wolfe.accepts(search, f - last.f, slope, noise) & ~astray)
     refined, failed = compass.wolfe.refine(search, f - last.f, slope, noise)
-    ended = accepted | failed | ~jnp.isfinite(refined.step)
+    ended = accepted | failed | astray | ~jnp.isfinite(refined.step)
     search = select(accepted, search, refined)
 
     def next_search(kept: Kept) -> Kept:
