@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import jax.numpy as jnp
 import optax
@@ -18,7 +18,7 @@ from jaxqn.optax._searched import searched
 from jaxqn.optax._unscaled import UnscaledLBFGS
 from jaxqn.optax._value_only import across_calls
 
-Linesearch = Literal["wolfe"] | optax.GradientTransformation | None
+Linesearch: TypeAlias = Literal["wolfe"] | optax.GradientTransformation | None
 
 
 def lbfgs(

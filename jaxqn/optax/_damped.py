@@ -26,7 +26,7 @@ LEAST_CURVATURE = 0.2
 
 
 class ScaleByQuasiNewtonState(NamedTuple):
-    count: Array
+    count: Array  # type: ignore[assignment]
     memory: Stored
 
 

@@ -26,7 +26,7 @@ ADVICE = "In a loop that has only the value, use `jaxqn.optax.value_only`; with 
 
 
 class QuasiNewtonState(NamedTuple):
-    count: Array
+    count: Array  # type: ignore[assignment]
     learning_rate: Array  # the step length that the search chose
     value: Array  # at the new point, as is `grad`
     grad: PyTree

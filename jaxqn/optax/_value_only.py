@@ -25,7 +25,7 @@ ADVICE = "If the loop cannot pass the loss, as `TrainState.apply_gradients` cann
 
 
 class ValueOnlyState(NamedTuple):
-    count: Array
+    count: Array  # type: ignore[assignment]
     best_value: Array
     best_params: PyTree
     memory: Stored
