@@ -87,9 +87,9 @@ def trained(scaler, images, labels, size, rate, seed):
 def minibatch(runner):
     images, labels = load_digits(return_X_y=True)
     images, labels = jnp.asarray(images / 16, "float32"), jnp.asarray(labels)
-    ours = 0.1, 0.3, 1.0, 3.0
+    ours = 0.3, 1.0, 3.0, 10.0
     scalers = {
-        "Adam": (optax.scale_by_adam(), (0.003, 0.01, 0.03, 0.1)),
+        "Adam": (optax.scale_by_adam(), (0.01, 0.03, 0.1, 0.3)),
         "`scale_by_lbfgs`": (jaxqn.optax.scale_by_lbfgs(), ours),
         "`scale_by_quasi_newton`": (jaxqn.optax.scale_by_quasi_newton(), ours),
     }
