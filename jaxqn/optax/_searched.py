@@ -13,7 +13,7 @@ from jaxqn._algebra.lanes import Solo, select
 from jaxqn._algebra.record import Record
 from jaxqn._algebra.skeleton import PyTree
 from jaxqn._algebra.small import epsilon, is_positive
-from jaxqn._algebra.vector import Vector
+from jaxqn._algebra.vector import Vector, where
 from jaxqn._methods.base import Method
 from jaxqn._searches.noise import Noise
 from jaxqn._searches.wolfe import Bracket, Wolfe
@@ -119,7 +119,9 @@ def searched(method: Method, rate: Callable[[Array], Any]) -> optax.GradientTran
 def _turn(compass: Compass, eps: float, stored: Stored, x: Vector, f: Array, g: Vector) -> tuple[Kept, Vector]:
     kept = load(stored, Kept.empty(compass, x))
     memory, progress, direction = turn(compass, kept.memory, kept.progress, point_at(x, f, g), eps, jnp.array(True))
-    return Kept(memory, progress), direction
+    # The slope is never NaN. Waiting for it puts these writes after all reads of the last point, which spares copies.
+    x, g = (where(~jnp.isnan(memory.slope), v, 0) for v in (x, g))
+    return Kept(memory._replace(last=memory.last._replace(x=x, g=g)), progress), direction
 
 
 def _search(
