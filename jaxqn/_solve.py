@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from jaxqn._algebra import manual
+from jaxqn._algebra.placement import Placement
 from jaxqn._algebra.record import Record, static
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
@@ -42,14 +42,14 @@ class Traced(Record):
 
     function: Hoisted
     aux_shapes: Any = static()
-    axes: manual.Axes = static()  # inside `shard_map`, those along which the devices solve different problems
+    placement: Placement = static()
 
     def __call__(self, x: Vector) -> Evaluation:
         return self.function(x)
 
     def prepare(self, state: State) -> State:
         leaves, structure = self.aux_shapes
-        return manual.varying(driver.with_room_for(state, structure.unflatten(leaves)), self.axes)
+        return self.placement(driver.with_room_for(state, structure.unflatten(leaves)))
 
 
 def trace(
@@ -66,20 +66,20 @@ def trace(
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be a function of one argument, or None; not {callback!r}.")
 
-    def along(axes: manual.Axes) -> tuple[Program, Hoisted, Evaluation]:
-        typed = jax.eval_shape(lambda x: manual.varying(x, axes), x) if axes else x
-        # The callback is named too, so that a solve which was compiled around it is freed with it.
+    # The callback is named too, so that a solve which was compiled around it is freed with it.
+    def hoisted(placement: Placement) -> tuple[Program, Hoisted, Evaluation]:
+        typed = x if placement == Placement() else jax.eval_shape(placement, x)
         return hoist(adapter, (fun, equality, callback), args, typed)
 
-    program, function, shapes = along(axes := manual.varying_axes(inputs))
-    own = manual.varying_axes((shapes.value, shapes.c))
-    if axes - own:
+    program, function, shapes = hoisted(given := Placement.of(inputs))
+    own = Placement.of((shapes.value, shapes.c), given.mesh)
+    if given.axes - own.axes:
         raise ValueError(
-            f"Inside `shard_map`, x differs along the mesh axes {sorted(axes - own)} and `fun` does not. To spread "
-            "one x over devices, pass sharded arrays to `jax.jit` instead."
+            f"Inside `shard_map`, x differs along the mesh axes {sorted(given.axes - own.axes)} and `fun` does not. "
+            "To spread one x over devices, pass sharded arrays to `jax.jit` instead."
         )
-    if own != axes:  # with an x that the devices share, `jax.grad` would sum their gradients
-        program, function, shapes = along(own)
+    if own != given:  # at an x that the devices share, `jax.grad` would sum their gradients
+        program, function, shapes = hoisted(own)
     leaves, structure = jax.tree.flatten(shapes.aux)
     return program, Traced(function, (tuple(leaves), structure), own), shapes
 

@@ -4,7 +4,6 @@
 where it can.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -15,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxqn._algebra.manual import while_loop
-from jaxqn._algebra.rows import Rows, is_sharded
+from jaxqn._algebra.placement import Placement, while_loop
+from jaxqn._algebra.rows import Rows
 
 T = TypeVar("T")
 
@@ -95,7 +94,7 @@ def per_batching(function: Callable[..., T], *inputs: Any) -> T:
     @solo.def_vmap
     def _(size: int, batched: Any, *inputs: Any) -> tuple[T, Any]:
         axes = tuple(jax.tree.map(lambda is_batched: 0 if is_batched else None, batched))
-        with _mesh_of(inputs):
+        with Placement.of(inputs).context():
             outputs = jax.vmap(functools.partial(function, Lanes()), in_axes=axes)(*inputs)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
@@ -105,13 +104,6 @@ def per_batching(function: Callable[..., T], *inputs: Any) -> T:
 def over_leading(function: Callable[..., T], axes: int) -> Callable[..., T]:
     """`function` mapped over so many leading axes, as of a batch that has left its `vmap`."""
     return function if axes == 0 else jax.vmap(over_leading(function, axes - 1))
-
-
-def _mesh_of(inputs: Any) -> Any:
-    """Outside `jax.set_mesh`, JAX cannot batch a loop along an Explicit axis unless it is told the mesh."""
-    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs) if is_sharded(leaf)]
-    is_needed = meshes and jax.sharding.get_abstract_mesh().empty
-    return jax.sharding.use_abstract_mesh(meshes[0]) if is_needed else contextlib.nullcontext()
 
 
 def _where_set(flag: Array, update: Callable[[T], T], state: T) -> T:
@@ -140,7 +132,7 @@ def _bundled(tree: T) -> tuple[Any, Callable[[Any], T]]:
     for index, leaf in enumerate(leaves):
         if leaf.ndim == 0 and jnp.issubdtype(leaf.dtype, jnp.number):
             groups.setdefault(leaf.dtype.name, []).append(index)
-    gathered = {name: _gather([leaves[index] for index in members]) for name, members in groups.items()}
+    gathered = {name: gather([leaves[index] for index in members]) for name, members in groups.items()}
     taken = {index for members in groups.values() for index in members}
     others = [None if index in taken else leaf for index, leaf in enumerate(leaves)]
 
@@ -154,7 +146,7 @@ def _bundled(tree: T) -> tuple[Any, Callable[[Any], T]]:
     return (gathered, others), unbundle
 
 
-def _gather(scalars: list[Array]) -> Array:
+def gather(scalars: list[Array]) -> Array:
     # Selects fuse with the logic that feeds them, and a concatenation does not.
     places = lax.iota(jnp.int32, len(scalars))
     array = lax.broadcast(scalars[0], places.shape)

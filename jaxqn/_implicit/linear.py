@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.sparse.linalg import cg, gmres
 
-from jaxqn._algebra.manual import varying, varying_axes
+from jaxqn._algebra.placement import varying, varying_axes
 from jaxqn._algebra.small import epsilon, matmul, matvec
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector, where
@@ -48,7 +48,9 @@ def inverse(
     # A singular system can still be consistent. A random vector has a share of about 1/√n in any
     # null space, so it cannot be matched much more closely than that.
     keys = jax.random.split(jax.random.key(0), len(x.blocks))
-    noise = x.zeros_like() + Vector(tuple(jax.random.normal(k, b.shape, b.dtype) for k, b in zip(keys, x.blocks, strict=True)))
+    noise = x.zeros_like() + Vector(
+        tuple(jax.random.normal(k, b.shape, b.dtype) for k, b in zip(keys, x.blocks, strict=True))
+    )
     share = max(0.01 / space.size**0.5, tol)
     regular = solve(noise, share)[1] <= max(3 * share, eps**0.45)
 

@@ -31,14 +31,17 @@ NAMED: dict[str, Method] = {
 NAMED_FOR_ROOTS: dict[str, RootMethod] = {"broyden": Broyden(), "multisecant": Multisecant()}
 
 
+def named(given: str | Method, *, has_equalities: bool = False) -> Method:
+    return _looked_up(given, {"auto": LBFGS() if has_equalities else ScaledBNS(), **NAMED}, Method, "jaxqn.LBFGS()")
+
+
 def resolve(given: str | Method, space: Space, *, bounded: bool, has_equalities: bool) -> tuple[Method, Stepper]:
     if bounded and has_equalities:
         raise ValueError(
             "`bounds` together with `equality` is not supported yet. Keep `equality`, and write each bounded "
             "variable as a function of a free one, such as x = lower + u**2 or lower + (upper - lower) * sin(u)**2."
         )
-    auto = LBFGS() if has_equalities else ScaledBNS()
-    method = _looked_up(given, {"auto": auto, **NAMED}, Method, "jaxqn.LBFGS()")
+    method = named(given, has_equalities=has_equalities)
     if (bounded or has_equalities) and isinstance(method, LBFGS) and method.history_dtype:
         raise ValueError("`history_dtype` cannot be used with `bounds` or `equality`, whose steps need a full copy.")
     if has_equalities:
@@ -66,12 +69,12 @@ def restored(kind: str, options: dict[str, Any]) -> Any:
     return kinds[kind](**options)
 
 
-def _looked_up(given: Any, named: dict[str, Any], kind: type, example: str) -> Any:
+def _looked_up(given: Any, known: dict[str, Any], kind: type, example: str) -> Any:
     if isinstance(given, kind):
         return given
-    names = ", ".join(map(repr, named))
+    names = ", ".join(map(repr, known))
     if not isinstance(given, str):
         raise TypeError(f"`method` must be one of {names}, or an object such as {example}, not {given!r}.")
-    if given.lower() not in named:
+    if given.lower() not in known:
         raise ValueError(f"Unknown `method` {given!r}. Choose one of {names}.")
-    return named[given.lower()]
+    return known[given.lower()]

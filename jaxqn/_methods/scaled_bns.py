@@ -19,6 +19,9 @@ from jaxqn.curvature._guess import diagonal_of, same_kind
 from jaxqn.curvature._inverse_bfgs import has_curvature
 from jaxqn.curvature._matrix import Matrix
 
+# The number of pairs that a new one is made conjugate to.
+CORRECTIONS = 2
+
 
 class Model(Record):
     H: DiagonalBFGS
@@ -69,7 +72,7 @@ class ScaledBNS(Method):
         Sy = (ratio * secant.unit) * (Sg - model.Sg)
 
         places = jnp.arange(self.memory, dtype=H._slot.dtype)
-        slots = [(H._slot - 1 - age) % self.memory for age in (0, 1)]
+        slots = [(H._slot - 1 - age) % self.memory for age in range(CORRECTIONS)]
 
         def candidate(age: int, i: Array) -> Candidate:
             # A conjugate pair keeps Hyᵢ = sᵢ, so for a step along −Hg its product with s is known.

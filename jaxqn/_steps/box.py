@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.manual import while_loop
+from jaxqn._algebra.placement import while_loop
 from jaxqn._algebra.rows import Rows
 from jaxqn._algebra.small import dot, is_positive, matvec, padded
 from jaxqn._algebra.space import Space

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._algebra.manual import while_loop
+from jaxqn._algebra.placement import while_loop
 from jaxqn._algebra.small import dot, epsilon, matmul, matvec
 from jaxqn.curvature._sr1 import Corrections
 

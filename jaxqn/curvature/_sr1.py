@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.manual import fori_loop
+from jaxqn._algebra.placement import fori_loop
 from jaxqn._algebra.small import dot, epsilon, matmul, matvec
 from jaxqn.curvature._gram import Gram, GramMatrix
 

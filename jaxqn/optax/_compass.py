@@ -73,7 +73,7 @@ class Compass:
 
         def recover(carry: tuple[Any, Vector, Array]) -> tuple[Any, Vector, Array]:
             model, direction, _ = carry
-            g_length, before = length_of(point.g), length_of(direction)
+            g_length, before = point.g.length(point.g_norm), direction.length()
             before = jnp.where(is_positive(before), before, g_length)
             scale = jnp.where(length > 0, length, jnp.minimum(1, before)) / g_length
             if isinstance(self.directions, UnscaledLBFGS):
@@ -86,9 +86,3 @@ class Compass:
 
         model, direction, slope = Lanes().branch(due, recover, None, (model, direction, slope))
         return Memory(model, point, slope), direction
-
-
-def length_of(v: Vector) -> Array:
-    """‖v‖, also where its square is out of range. NaN for zero."""
-    largest = v.max_norm()
-    return largest * (v / largest).norm()

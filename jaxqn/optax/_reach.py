@@ -9,7 +9,6 @@ from jax import Array
 from jaxqn._algebra.record import Record
 from jaxqn._algebra.vector import Vector
 from jaxqn._steps.line import Secant
-from jaxqn.optax._compass import length_of
 
 # The slope at the end of a step over that at its start is 0 at the minimum along it, and for pure noise.
 # Beyond this bound on either side, the step was wrong by half of that minimum's distance.
@@ -31,6 +30,6 @@ class Reach(Record):
         return self._replace(radius=jnp.where((ratio < -SLOPE_RATIO) & (self.length / 2 > 0), self.length / 2, radius))
 
     def limit(self, direction: Vector) -> tuple["Reach", Vector]:
-        length = jnp.fmax(length_of(direction), 0)
+        length = jnp.fmax(direction.length(), 0)
         factor = jnp.minimum(1, self.radius / length)
         return self._replace(length=jnp.minimum(length, self.radius)), factor * direction

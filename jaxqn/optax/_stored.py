@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.lanes import _gather
+from jaxqn._algebra.lanes import gather
 
 T = TypeVar("T")
 Stored = Any  # a dict of arrays, or `nothing()`
@@ -20,7 +20,7 @@ Stored = Any  # a dict of arrays, or `nothing()`
 def store(record: Any) -> Stored:
     leaves, (arrays, scalars) = jax.tree.leaves(record), _places(record)
     stored = {name: leaves[place] for name, place in arrays.items()}
-    return stored | {name: _gather([leaves[place] for place in places]) for name, places in scalars.items()}
+    return stored | {name: gather([leaves[place] for place in places]) for name, places in scalars.items()}
 
 
 def store_fresh(record: Any) -> Stored:
