@@ -1,6 +1,6 @@
 """Branches and loops, in the form that is fast for one problem and the form that is fast for many.
 
-`Lanes` is right with and without `vmap`. `Solo` is right only without; `per_batching` picks it
+`Lanes` is right with and without `vmap`. `Solo` is right only without; batches.py picks it
 where it can.
 """
 
@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxqn._algebra.placement import Placement, while_loop
+from jaxqn._algebra.placement import while_loop
 from jaxqn._algebra.rows import Rows
 
 T = TypeVar("T")
@@ -43,7 +43,7 @@ class Lanes:
     def cases(self, state: T, *cases: tuple[Array, Callable[[T], T]]) -> T:
         """Apply in turn each update whose flag is set."""
         for flag, update in cases:
-            state = _once(_any_lane(flag), functools.partial(_where_set, flag, update), state)
+            state = _once(any_lane(flag), functools.partial(_where_set, flag, update), state)
         return state
 
     def branch(self, flag: Array, yes: Callable[[T], T], no: Callable[[T], T] | None, state: T) -> T:
@@ -56,7 +56,7 @@ class Lanes:
 
     def loop(self, going: Callable[[T], Array], update: Callable[[T, Array], T], state: T) -> T:
         """`repeat`, for an update that itself leaves a lane unchanged unless it is `live`."""
-        return while_loop(lambda s: _any_lane(going(s)), lambda s: update(s, going(s)), state)
+        return while_loop(lambda s: any_lane(going(s)), lambda s: update(s, going(s)), state)
 
 
 class Solo(Lanes):
@@ -84,23 +84,6 @@ class Solo(Lanes):
         )
 
 
-def per_batching(function: Callable[..., T], *inputs: Any) -> T:
-    """`function(flow, *inputs)`, with `Lanes` for the flow under `vmap` and `Solo` otherwise.
-
-    It must close over no traced value.
-    """
-    solo = custom_vmap(functools.partial(function, Solo()))
-
-    @solo.def_vmap
-    def _(size: int, batched: Any, *inputs: Any) -> tuple[T, Any]:
-        axes = tuple(jax.tree.map(lambda is_batched: 0 if is_batched else None, batched))
-        with Placement.of(inputs).context():
-            outputs = jax.vmap(functools.partial(function, Lanes()), in_axes=axes)(*inputs)
-        return outputs, jax.tree.map(lambda _: True, outputs)
-
-    return solo(*inputs)
-
-
 def over_leading(function: Callable[..., T], axes: int) -> Callable[..., T]:
     """`function` mapped over so many leading axes, as of a batch that has left its `vmap`."""
     return function if axes == 0 else jax.vmap(over_leading(function, axes - 1))
@@ -116,13 +99,13 @@ def _once(flag: Array, update: Callable[[T], T], state: T) -> T:
 
 
 @custom_vmap
-def _any_lane(flag: Array) -> Array:
+def any_lane(flag: Array) -> Array:
     return flag
 
 
-@_any_lane.def_vmap
+@any_lane.def_vmap
 def _(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return _any_lane(jnp.any(flags)), False
+    return any_lane(jnp.any(flags)), False
 
 
 def _bundled(tree: T) -> tuple[Any, Callable[[Any], T]]:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn._algebra.placement import fori_loop, is_on_one_cpu
 from jaxqn._algebra.record import Record
 from jaxqn._algebra.vector import Vector, total
 
@@ -33,7 +34,9 @@ class Rows(Record):
         return self.blocks[0].shape[0]
 
     def __getitem__(self, index: Array | int) -> Vector:
-        return Vector(tuple(lax.dynamic_index_in_dim(b, index, keepdims=False) for b in self.blocks))
+        return Vector(
+            tuple(lax.dynamic_index_in_dim(b, index, keepdims=False, allow_negative_indices=False) for b in self.blocks)
+        )
 
     @property
     def dtype(self) -> Any:
@@ -122,8 +125,7 @@ def _narrowed(array: Array, dtype: Any) -> Array:
 
 
 def _gram(rows: Array, weights: Array | None, first: int | None) -> Array:
-    # A slice of an array that is sharded along Auto axes would be gathered, so only one device may slice.
-    if rows[0].size >= 64 * CHUNK and jax.default_backend() == "cpu" and jax.device_count() == 1:
+    if rows[0].size >= 64 * CHUNK and is_on_one_cpu():
         return _gram_in_chunks(rows.reshape(len(rows), -1), None if weights is None else weights.ravel(), first)
     left = rows[:first]
     return _contract(left if weights is None else left * weights[None], rows, 1)
@@ -135,7 +137,7 @@ def _gram_in_chunks(rows: Array, weights: Array | None, first: int | None) -> Ar
         return _gram(sliced[0], sliced[1], first)
 
     count, rest = divmod(rows.shape[1], CHUNK)
-    return lax.fori_loop(0, count, lambda i, gram: gram + part(i * CHUNK, CHUNK), part(count * CHUNK, rest))
+    return fori_loop(count, lambda i, gram: gram + part(i * CHUNK, CHUNK), part(count * CHUNK, rest))
 
 
 def _contract(rows: Array, other: Array, kept: int) -> Array:

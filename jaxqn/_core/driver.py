@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.lanes import Lanes, per_batching, select
+from jaxqn._algebra import batches
+from jaxqn._algebra.lanes import Lanes, select
 from jaxqn._algebra.vector import Vector
 from jaxqn._core import box, trace
 from jaxqn._core.evaluation import Evaluation
@@ -72,17 +73,16 @@ def run(evaluate: Evaluate, state: State, monitor: Monitor = SILENT, *, one_step
     `evaluate` and `monitor` are pytrees that hold every array that they read.
     """
 
-    def loop(flow: Lanes, evaluate: Evaluate, monitor: Monitor, start: State) -> State:
-        def going(state: State) -> Array:
-            return is_running(state) & (state.nit == start.nit) if one_step else is_running(state)
+    def going(fixed: tuple[Evaluate, Monitor, Array | None], state: State) -> Array:
+        return is_running(state) & (state.nit == fixed[2]) if one_step else is_running(state)
 
-        def one_pass(state: State, live: Array) -> State:
-            evaluation = evaluate(select(live, state._trial, state._point.x))
-            return monitor.after(flow, state, _pass(flow, state, evaluation, live))
+    def one_pass(flow: Lanes, fixed: tuple[Evaluate, Monitor, Array | None], state: State, live: Array) -> State:
+        evaluate, monitor, _ = fixed
+        evaluation = evaluate(select(live, state._trial, state._point.x))
+        return monitor.after(flow, state, _pass(flow, state, evaluation, live))
 
-        return flow.loop(going, one_pass, start)
-
-    return per_batching(loop, evaluate, monitor, state)
+    fixed = evaluate, monitor, state.nit if one_step else None
+    return batches.iterate(going, one_pass, fixed, state, all_at_once=one_step or monitor.shows_progress)
 
 
 def ask(state: State) -> Vector:
@@ -124,14 +124,14 @@ def _pass(flow: Lanes, state: State, evaluation: Evaluation, live: Array) -> Sta
     point = select(live & watch.keeps(accepted == 1, before, trial, context), trial, before)
 
     moved = (accepted == 1) & ~first
-    nit = state.nit + moved.astype(jnp.int32)
-    now = Pass(context, before, trial, point.reduced, context.is_feasible(point), moved, trouble, verdict, nit)
+    nit, nfev = state.nit + moved.astype(jnp.int32), state.nfev + 1
+    now = Pass(context, before, trial, point.reduced, context.is_feasible(point), moved, trouble, verdict, nfev)
     watch, due = watch.glance(now, limits)
     status = state.status
     if due is not None:
         watch, status, inner = _reviewed(flow, state._setup, now, point, limits, due & live, (watch, status, inner))
 
-    status, nfev = watch.conclude(now, limits, status), state.nfev + 1
+    status = watch.conclude(now, limits, status)
     proposed = problem.space.rounded(stepper.propose(inner, point, context))
     changed = _limited(state._replace(status=status, nit=nit, nfev=nfev, _trial=proposed, _watch=watch))
     return select(live, changed, state)._replace(_point=point, _inner=inner)

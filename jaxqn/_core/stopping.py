@@ -27,7 +27,7 @@ PROBE_LENGTH = 0.01
 LEAST_PATIENCE, MOST_PATIENCE = 3, 100
 # Restarts that are granted on the word of the slopes alone, which may be noise.
 MOST_PARDONS = 10
-# Divergence gives no cheap sign, so it is looked for once in this many iterations.
+# Divergence gives no cheap sign, so it is looked for once in this many evaluations: in all lanes at once.
 REVIEW_PERIOD = 16
 
 
@@ -42,7 +42,7 @@ class Pass(NamedTuple):
     moved: Array  # the trial was accepted, and it was not x0
     trouble: Array
     verdict: Verdict
-    nit: Array
+    nfev: Array
 
     @property
     def failed(self) -> Array:
@@ -115,10 +115,10 @@ class Watch(Record):
             idle=jnp.where(gained, 0, self.idle + (now.moved & now.feasible).astype(jnp.int32)),
             promised=jnp.where(telling, jnp.minimum(promise, self.promised), self.promised),
         )
-        doubt = (watch.idle >= LEAST_PATIENCE) | (now.nit % REVIEW_PERIOD == 0)
+        doubt = watch.idle >= LEAST_PATIENCE
         if limits.gtol is None:
             doubt |= g_norm <= GRADIENT_TOLERANCE
-        return watch, now.context.first | now.failed | (now.moved & doubt)
+        return watch, now.context.first | now.failed | (now.moved & doubt) | (now.nfev % REVIEW_PERIOD == 0)
 
     def review(self, now: Pass, step: Vector, limits: Limits, status: Array) -> tuple["Watch", Array, Probe]:
         """Apply the tests that need x and g. `step` is the one that the method would try next."""
@@ -131,12 +131,12 @@ class Watch(Record):
         gx_max, gx_sum, x_norm = gx.max(), gx.sum(), x.norm()
         # An entry near zero is measured against the others, and if all vanish, against the start.
         floor = jnp.maximum(x_norm / x.size**0.5, 1e-3 * jnp.minimum(1, self.x_start))
-        move = (abs(step) / abs(x).map(jnp.maximum, floor)).max()
+        move = (step / where(abs(x).map(jnp.greater, floor), x, floor)).max_norm()
 
         # The noise in g is up to the condition number times that in x, so longer steps get longer to show a gain.
         patience = LEAST_PATIENCE * jnp.sqrt(jnp.sqrt(0.1 * move / now.context.eps))
         stalled = self.idle.astype(x.dtype) >= jnp.fmin(jnp.maximum(patience, LEAST_PATIENCE), MOST_PATIENCE)
-        failed = now.failed | stalled
+        failed = now.failed | (now.moved & stalled)
         struck = failed & ~first
         after_failure = watch._struck(now, gx_sum)
 

@@ -14,9 +14,8 @@ from jaxqn._methods.conjugation import Candidate, conjugate
 from jaxqn._searches.wolfe import Wolfe
 from jaxqn._steps.line import Line, Secant
 from jaxqn._steps.protocol import Restart
-from jaxqn.curvature._diagonal_bfgs import DiagonalBFGS, learnt_diagonal
+from jaxqn.curvature._diagonal_bfgs import DiagonalBFGS
 from jaxqn.curvature._guess import diagonal_of, same_kind
-from jaxqn.curvature._inverse_bfgs import has_curvature
 from jaxqn.curvature._matrix import Matrix
 
 # The number of pairs that a new one is made conjugate to.
@@ -77,19 +76,18 @@ class ScaledBNS(Method):
         def candidate(age: int, i: Array) -> Candidate:
             # A conjugate pair keeps Hyᵢ = sᵢ, so for a step along −Hg its product with s is known.
             q = -t * model.Sg[i] if secant.follows_model else H._Y[i].dot(s)
-            return Candidate(H._S[i], H._Y[i], H._D[i], Sy[i], q, (age < model.depth) & (ratio == 1))
+            return Candidate(H._S[i], H._Y[i], jnp.ones_like(q), Sy[i], q, (age < model.depth) & (ratio == 1))
 
         candidates = [candidate(age, i) for age, i in enumerate(slots)]
         new = conjugate(s, y, candidates, b=ratio * secant.sy, A=None, C=secant.sBs, delta_2=1e-3)
-        units, yy = learnt_diagonal(H._units, new.s, new.y)
-        taken = secant.usable & is_positive(1 / new.b)
-        gamma = jnp.where(has_curvature(new.b, yy), new.b / yy, H._gamma)
 
         # Sᵀỹ = Sᵀy + (SᵀY)η, and for a pair that is conjugate to all later ones SᵀY has R's column.
         eta = total(jnp.where(places == i, eta_i, 0) for i, eta_i in zip(slots, new.eta, strict=True))
         sg = t * secant.slopes[1] + total(sigma_i * Sg[i] for i, sigma_i in zip(slots, new.sigma, strict=True))
-        Sg = jnp.where(taken & (places == H._slot), sg, Sg)
-        H = H._with_pair(new.s, new.y, new.b, Sy, eta, units, gamma, taken)
+        # Unlike a product, a quotient is computed once by XLA. The old rows are then read only before the write.
+        size = jnp.sqrt(new.b)
+        H, taken = H._with_pair(new.s / size, new.y / size, Sy / size, eta / size, secant.usable & is_positive(new.b))
+        Sg = jnp.where(taken & (places == model.H._slot), sg / size, Sg)
         depth = jnp.where(taken, 1 + new.accepted[0].astype(jnp.int32), model.depth)
         return Model(H, Sg, depth), H._descent(g, Sg)
 

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._algebra.lanes import select
 from jaxqn._algebra.rows import Rows, Table
 from jaxqn._algebra.small import is_positive, matmul
 from jaxqn._algebra.space import Space
@@ -18,26 +17,25 @@ FORGETTING_BITS = 7
 
 
 class DiagonalBFGS(Matrix):
-    """H of (2.6), for H₀ = γ · diag(units).
+    """H of (2.6), for H₀ = γ · diag(units). Each pair is scaled to sᵀy = 1, so D = I.
 
     YᵀH₀Y would cost O(m²n) at each change of H₀, so a product goes without it, in four passes:
-    u = R⁻¹Sᵀv, r = H₀(v − Yu), Hv = r + SR⁻ᵀ(Du − Yᵀr). They move the same bytes as two with [S, Y].
+    u = R⁻¹Sᵀv, r = H₀(v − Yu), Hv = r + SR⁻ᵀ(u − Yᵀr). They move the same bytes as two with [S, Y].
     """
 
     _S: Rows
     _Y: Rows
     _slot: Array
     _columns: Table  # of R⁻¹, by slot as in `InverseFactors`. A pair changes one row and one column
-    _D: Array
     _units: Vector  # they do not depend on the scale of f
     _gamma: Array
 
     @staticmethod
     def _empty(space: Space, like: Vector, memory: int) -> "DiagonalBFGS":
         S, Y = Rows.zeros(memory, like), Rows.zeros(memory, like)
-        columns, D = Table((jnp.zeros((memory, memory), like.dtype),)), jnp.zeros(memory, like.dtype)
+        columns = Table((jnp.zeros((memory, memory), like.dtype),))
         slot, gamma = jnp.zeros((), jnp.int32), jnp.ones((), like.dtype)
-        return DiagonalBFGS(space, S, Y, slot, columns, D, like.zeros_like() + 1, gamma)
+        return DiagonalBFGS(space, S, Y, slot, columns, like.zeros_like() + 1, gamma)
 
     @property
     def _R_inv(self) -> Array:
@@ -54,20 +52,19 @@ class DiagonalBFGS(Matrix):
         columns = Table((jnp.where(when, 0, self._columns.entries),))
         return self._replace(_columns=columns, _units=self._units.zeros_like() + 1, _gamma=gamma)
 
-    def _with_pair(
-        self, s: Vector, y: Vector, sy: Array, Sy: Array, eta: Array, units: Vector, gamma: Array, taken: Array
-    ) -> "DiagonalBFGS":
+    def _with_pair(self, s: Vector, y: Vector, Sy: Array, eta: Array, usable: Array) -> tuple["DiagonalBFGS", Array]:
         """Replace the oldest pair. The new column of R is Sy + Rη, and R⁻¹ grows as in `extend_inverse`."""
         slot, memory = self._slot, len(self._S)
         new = jnp.arange(memory, dtype=slot.dtype) == slot
-        column = jnp.where(new, 1, -(matmul(jnp.where(new, 0, Sy), self._columns.entries) + eta)) / sy
+        column = jnp.where(new, 1, -(matmul(jnp.where(new, 0, Sy), self._columns.entries) + eta))
         # This also puts the writes after every read of the old rows, without which XLA copies them.
-        taken &= jnp.isfinite(column).all()
+        taken = usable & jnp.isfinite(jnp.sum(column))
         columns = self._columns.without_column(slot, taken).with_row(slot, (column,), taken)
-        S, Y, D = self._S.write(slot, s, taken), self._Y.write(slot, y, taken), jnp.where(new, sy, self._D)
-        return select(
-            taken, DiagonalBFGS(self._space, S, Y, following(slot, memory, taken), columns, D, units, gamma), self
-        )
+        S, Y = self._S.write(slot, s, taken), self._Y.write(slot, y, taken)
+        units = where(taken, learnt_diagonal(self._units, s, y), self._units)
+        gamma = 1 / (units * y).dot(y)
+        gamma = jnp.where(taken & is_positive(gamma), gamma, self._gamma)
+        return DiagonalBFGS(self._space, S, Y, following(slot, memory, taken), columns, units, gamma), taken
 
     def _apply(self, v: Vector) -> Vector:
         return -self._descent(v, self._S.products(v))
@@ -76,7 +73,7 @@ class DiagonalBFGS(Matrix):
         """−Hg. With γ left out of r until the end, no product has to wait for it."""
         u = matmul(Sg, self._columns.entries)
         r = self._units * (self._Y.combine(u) - g)
-        weights = matmul(self._columns.entries, self._D * u + self._gamma * self._Y.products(r))
+        weights = matmul(self._columns.entries, u + self._gamma * self._Y.products(r))
         return self._gamma * r - self._S.combine(weights)
 
     def _whitened(self) -> tuple[Vector, Rows, Array, Array]:
@@ -89,19 +86,20 @@ class DiagonalBFGS(Matrix):
     def _diagonal(self) -> Vector:
         P = self._S.mix(self._R_inv)
         cross = Vector(jax.tree.map(lambda p, y: jnp.sum(p * y, axis=0), P.blocks, self._Y.blocks))
-        return self._initial * (-2 * cross + 1) + P.diagonal(jnp.diag(self._D) + self._Y.gram(self._initial))
+        return self._initial * (-2 * cross + 1) + P.diagonal(
+            jnp.eye(len(P), dtype=P.dtype) + self._Y.gram(self._initial)
+        )
 
 
-def learnt_diagonal(units: Vector, s: Vector, y: Vector) -> tuple[Vector, Array]:
-    """The diagonal Λ after one more pair, after Gilbert and Lemaréchal's M1QN3; and its yᵀΛy.
+def learnt_diagonal(units: Vector, s: Vector, y: Vector) -> Vector:
+    """The diagonal Λ after one more pair, after Gilbert and Lemaréchal's M1QN3.
 
     With γ such that yᵀH₀y = sᵀy, the inverse of H₀ = γΛ takes the diagonal of the BFGS update.
     An entry that would not be positive and finite stays as it is.
     """
     of_s, of_y = s * s / units, units * y * y
     updated = units / ((of_s * (-1 / of_s.sum()) + 1).map(jnp.maximum, 0) + of_y * (1 / of_y.sum()))
-    units = where(updated.map(is_positive), updated, units).map(_forgetful)
-    return units, (units * y * y).sum()
+    return where(updated.map(is_positive), updated, units).map(_forgetful)
 
 
 def _forgetful(value: Array) -> Array:
