@@ -22,6 +22,11 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.sum(a * b)
 
 
+def entry(vector: Array, index: Array) -> Array:
+    """vector[index], as a sum: under `vmap` that is cheaper than a gather."""
+    return jnp.sum(jnp.where(jnp.arange(vector.size, dtype=index.dtype) == index, vector, 0))
+
+
 def padded(matrix: Array, valid: Array) -> Array:
     """The matrix with a one on the diagonal for each empty slot, whose row and column are zero."""
     return matrix + jnp.diag((~valid).astype(matrix.dtype))

@@ -18,6 +18,8 @@ from jaxqn._algebra.vector import Vector
 # Leaves with fewer entries share one flat block, since each block costs kernels to compile and
 # launch. Larger ones keep their shape: they may be sharded along Auto axes, which no type shows.
 PACKING_LIMIT = 2**14
+# With one device nothing is sharded. Beyond this many large leaves, copying them costs less than their kernels.
+MOST_BLOCKS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,9 +59,13 @@ class Space:
     leaves: tuple[Leaf, ...]
 
     @staticmethod
-    def of(x: PyTree, name: str = "x0") -> "Space":
+    def of(x: PyTree, name: str = "x0", *, portable: bool = False) -> "Space":
+        """A `portable` space is packed alike on any number of devices."""
         arrays, skeleton = split(x)
-        space = Space(skeleton, tuple(_describe(array, name) for array in arrays))
+        leaves = tuple(_describe(array, name) for array in arrays)
+        if sum(not leaf.packed for leaf in leaves) > MOST_BLOCKS and not portable and jax.device_count() == 1:
+            leaves = tuple(dataclasses.replace(leaf, packed=True) for leaf in leaves)
+        space = Space(skeleton, leaves)
         if space.size == 0:
             raise ValueError(f"`{name}` holds no numbers. Pass an array, or a pytree with an array in it.")
         return space

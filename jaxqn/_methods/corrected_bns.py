@@ -18,6 +18,7 @@ from jaxqn._steps.line import Line, Secant
 from jaxqn._steps.protocol import Restart
 from jaxqn.curvature._inverse_bfgs import Entry, InverseBFGS, has_curvature
 from jaxqn.curvature._matrix import Matrix
+from jaxqn.curvature._ring import preceding
 
 # The report's Δ.
 MOST_GROWTH = 1000
@@ -98,19 +99,19 @@ class CorrectedBNS(Method):
         A = b + dot(w, factors.D * w + zeta * (matvec(factors.YY, w) - 2 * r))
 
         def candidate(age: int) -> Candidate:
-            slot = (ring.slot - 1 - age) % self.memory
+            slot = preceding(ring.slot, self.memory, age)
             s_i, y_i = ring.pair(slot)
             return Candidate(s_i, y_i, factors.D[slot], s_i.dot(y), y_i.dot(s), flags.live[age] & flags.tame[age])
 
         new = conjugate(s, y, [candidate(age) for age in range(self._count)], b=b, A=A, C=secant.sBs, delta_2=1e-2)
         direct = new.s.dot(new.y)
         b_new = jnp.where(direct < new.b / 2, new.b, direct)
-        tame = (new.s.max_norm() <= MOST_GROWTH * s.max_norm()) & (new.y.max_norm() <= MOST_GROWTH * y.max_norm())
+        growth = jnp.maximum(new.s.max_norm() / s.max_norm(), new.y.max_norm() / y.max_norm())
 
         entry = Entry(ring.products(new.y), b_new, b_new, new.y.dot(new.y), zeta)
-        taken = secant.usable & has_curvature(b, yy) & has_curvature(b_new, entry.yy)
+        taken = secant.usable & has_curvature(b, yy) & has_curvature(b_new, entry.yy) & jnp.isfinite(growth)
         pairs = model.pairs.with_pair(new.s, new.y, entry, taken, g, products)
-        flags = select(taken, flags.pushed(new.accepted, tame), flags)
+        flags = select(taken, flags.pushed(new.accepted, growth <= MOST_GROWTH), flags)
         return Model(pairs, flags), pairs.H._descent(g, pairs.products)
 
     def _reset(self, model: Model, restart: Restart) -> Model:

@@ -31,10 +31,11 @@ class Model(Record):
     def with_pair(self, s: Vector, y: Vector, entry: Entry, taken: Array, g: Vector, products: Array) -> "Model":
         """Store a pair, given the products of the pairs before it with the new gradient."""
         ring = self.H._ring
+        own = jnp.stack([s.dot(g), y.dot(g)])
         # This also puts the write after every read of the old rows, without which XLA copies them.
-        taken &= jnp.isfinite(entry.products).all()
+        taken &= jnp.isfinite(entry.products).all() & jnp.isfinite(own).all()
         new = taken & (jnp.arange(ring.memory, dtype=ring.slot.dtype) == ring.slot)
-        products = jnp.where(new[None, :], jnp.stack([s.dot(g), y.dot(g)])[:, None], products)
+        products = jnp.where(new[None, :], own[:, None], products)
         return Model(self.H._with_entry(ring.push(s, y, taken), entry, taken), products)
 
     def adopted(self, guess: Matrix) -> tuple["Model", Vector | None]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._algebra.record import Record
-from jaxqn._algebra.small import is_positive
+from jaxqn._algebra.small import entry, is_positive
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector, total
 from jaxqn._methods.base import Method
@@ -17,6 +17,7 @@ from jaxqn._steps.protocol import Restart
 from jaxqn.curvature._diagonal_bfgs import DiagonalBFGS
 from jaxqn.curvature._guess import diagonal_of, same_kind
 from jaxqn.curvature._matrix import Matrix
+from jaxqn.curvature._ring import preceding
 
 # The number of pairs that a new one is made conjugate to.
 CORRECTIONS = 2
@@ -71,19 +72,19 @@ class ScaledBNS(Method):
         Sy = (ratio * secant.unit) * (Sg - model.Sg)
 
         places = jnp.arange(self.memory, dtype=H._slot.dtype)
-        slots = [(H._slot - 1 - age) % self.memory for age in range(CORRECTIONS)]
+        slots = [preceding(H._slot, self.memory, age) for age in range(CORRECTIONS)]
 
         def candidate(age: int, i: Array) -> Candidate:
             # A conjugate pair keeps Hyᵢ = sᵢ, so for a step along −Hg its product with s is known.
-            q = -t * model.Sg[i] if secant.follows_model else H._Y[i].dot(s)
-            return Candidate(H._S[i], H._Y[i], jnp.ones_like(q), Sy[i], q, (age < model.depth) & (ratio == 1))
+            q = -t * entry(model.Sg, i) if secant.follows_model else H._Y[i].dot(s)
+            return Candidate(H._S[i], H._Y[i], jnp.ones_like(q), entry(Sy, i), q, (age < model.depth) & (ratio == 1))
 
         candidates = [candidate(age, i) for age, i in enumerate(slots)]
         new = conjugate(s, y, candidates, b=ratio * secant.sy, A=None, C=secant.sBs, delta_2=1e-3)
 
         # Sᵀỹ = Sᵀy + (SᵀY)η, and for a pair that is conjugate to all later ones SᵀY has R's column.
         eta = total(jnp.where(places == i, eta_i, 0) for i, eta_i in zip(slots, new.eta, strict=True))
-        sg = t * secant.slopes[1] + total(sigma_i * Sg[i] for i, sigma_i in zip(slots, new.sigma, strict=True))
+        sg = t * secant.slopes[1] + total(sigma_i * entry(Sg, i) for i, sigma_i in zip(slots, new.sigma, strict=True))
         # Unlike a product, a quotient is computed once by XLA. The old rows are then read only before the write.
         size = jnp.sqrt(new.b)
         H, taken = H._with_pair(new.s / size, new.y / size, Sy / size, eta / size, secant.usable & is_positive(new.b))

@@ -12,6 +12,11 @@ def following(slot: Array, memory: int, taken: Array) -> Array:
     return jnp.where(taken, jnp.where(slot + 1 < memory, slot + 1, 0), slot)
 
 
+def preceding(slot: Array, memory: int, age: int) -> Array:
+    """The slot of the pair that is `age` pairs older than the newest. A remainder would cost far more."""
+    return jnp.where(slot > age, slot - 1 - age, slot - 1 - age + memory)
+
+
 class Ring(Record):
     """One 2m × n array W, S above Y, so that a product with both is one pass over memory.
 

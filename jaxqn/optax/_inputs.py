@@ -20,7 +20,7 @@ def space_of(params: PyTree) -> Space | None:
     for array in arrays:
         if not jnp.issubdtype(dtype := jax.typeof(array).dtype, jnp.inexact):
             raise TypeError(f"`params` has a leaf of dtype {dtype}, which cannot vary. Leave it out, or make it float.")
-    return Space.of(params, "params") if any(jnp.size(array) for array in arrays) else None
+    return Space.of(params, "params", portable=True) if any(jnp.size(array) for array in arrays) else None
 
 
 def require(advice: str, **given: Any) -> None:

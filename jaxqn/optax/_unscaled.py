@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import jax.numpy as jnp
+
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
 from jaxqn._methods.base import Method
@@ -20,7 +22,7 @@ class UnscaledLBFGS(Method):
         return Line(self, Wolfe())
 
     def _empty(self, space: Space, like: Vector) -> InverseBFGS:
-        return InverseBFGS.empty(space.tree(like), self.memory, initial=1.0)
+        return InverseBFGS._empty(space, like, self.memory, jnp.ones((), like.dtype))._replace(_rescales=False)
 
     def _adopt(self, model: InverseBFGS, guess: Matrix) -> tuple[InverseBFGS, None]:
         raise NotImplementedError
