@@ -31,6 +31,14 @@ class Corrected(NamedTuple):
     eta: list[Array]
     accepted: list[Array]
 
+    def normalised(self) -> tuple[Vector, Vector, Array]:
+        """s and y over √b, which changes no update; and √b.
+
+        XLA computes a quotient once. Anything else it would fuse with the write, and then copy the old rows.
+        """
+        size = jnp.sqrt(self.b)
+        return self.s / size, self.y / size, size
+
 
 def conjugate(
     s: Vector, y: Vector, candidates: Sequence[Candidate], *, b: Array, A: Array | None, C: Array, delta_2: float

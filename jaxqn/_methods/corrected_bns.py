@@ -104,13 +104,14 @@ class CorrectedBNS(Method):
             return Candidate(s_i, y_i, factors.D[slot], s_i.dot(y), y_i.dot(s), flags.live[age] & flags.tame[age])
 
         new = conjugate(s, y, [candidate(age) for age in range(self._count)], b=b, A=A, C=secant.sBs, delta_2=1e-2)
-        direct = new.s.dot(new.y)
-        b_new = jnp.where(direct < new.b / 2, new.b, direct)
         growth = jnp.maximum(new.s.max_norm() / s.max_norm(), new.y.max_norm() / y.max_norm())
+        s_new, y_new, _ = new.normalised()
+        direct = s_new.dot(y_new)
+        b_new = jnp.where(direct < 0.5, 1, direct)
 
-        entry = Entry(ring.products(new.y), b_new, b_new, new.y.dot(new.y), zeta)
+        entry = Entry(ring.products(y_new), b_new, b_new, y_new.dot(y_new), zeta)
         taken = secant.usable & has_curvature(b, yy) & has_curvature(b_new, entry.yy) & jnp.isfinite(growth)
-        pairs = model.pairs.with_pair(new.s, new.y, entry, taken, g, products)
+        pairs = model.pairs.with_pair(s_new, y_new, entry, taken, g, products)
         flags = select(taken, flags.pushed(new.accepted, growth <= MOST_GROWTH), flags)
         return Model(pairs, flags), pairs.H._descent(g, pairs.products)
 

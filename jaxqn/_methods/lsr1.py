@@ -16,7 +16,7 @@ from jaxqn._searches.radius import Region
 from jaxqn._steps import trust_region
 from jaxqn._steps.protocol import Context, Point, Restart, Verdict
 from jaxqn.curvature._compact import LowRank, reciprocal, scaled
-from jaxqn.curvature._gram import balanced, is_storable
+from jaxqn.curvature._gram import balance, is_storable
 from jaxqn.curvature._guess import diagonal_of, same_kind
 from jaxqn.curvature._matrix import Matrix
 from jaxqn.curvature._sr1 import SR1, Corrections
@@ -32,6 +32,7 @@ class TrustState(Record):
     B: SR1  # in the variables x/root, in which the region is a ball
     root: Vector | None
     step: Vector
+    products: Array  # Sᵀg above Yᵀg at the point, over ‖g‖∞
     region: Region
     failed: Array
 
@@ -42,7 +43,7 @@ class LSR1(Method):
 
     The subproblem is solved exactly through the matrix's spectrum, the hard case included. The
     model learns from rejected steps too. B₀ = σI, with σ = 1.1 · max yᵀy/sᵀy over the stored pairs:
-    the usual choices make the newest update singular. An evaluation costs four products with the
+    the usual choices make the newest update singular. An evaluation costs three products with the
     history, and O(m³).
 
     Args:
@@ -70,7 +71,8 @@ class TrustRegion:
         x = blank.x
         radius, length, predicted, sigma = (jnp.ones((), x.dtype) for _ in range(4))
         region = Region(radius, length, predicted, jnp.zeros((), jnp.int32), jnp.zeros((), x.dtype))
-        return TrustState(SR1._empty(space, x, self.memory, sigma), None, x.zeros_like(), region, jnp.array(False))
+        B, products = SR1._empty(space, x, self.memory, sigma), jnp.zeros((2, self.memory), x.dtype)
+        return TrustState(B, None, x.zeros_like(), products, region, jnp.array(False))
 
     def adopt(self, state: TrustState, guess: Matrix) -> TrustState:
         if isinstance(guess, SR1Inverse) and (own := same_kind(guess.B, state.B)):
@@ -84,13 +86,23 @@ class TrustRegion:
         region, accepted, failed = state.region.judged(trial.f - point.f, slope0, slope, context.noise(point))
         accepted |= first
         usable = context.live & ~first & jnp.isfinite(trial.f)
-        B, corrections = _learn(state.B, scaled(reciprocal(root), s), scaled(root, trial.g - point.g), usable)
+        # One product with the trial's gradient serves both the new pair and the next step.
+        s_own, y, ring = scaled(reciprocal(root), s), scaled(root, trial.g - point.g), state.B._ring
+        unit, at_trial = balance(s_own, y), ring.products(scaled(root, trial.g) * (1 / _size(trial)))
+        of_y = (unit * _size(trial)) * at_trial - (unit * _size(point)) * state.products
+        B, corrections, taken = _learn(state.B, unit * s_own, unit * y, usable, of_y.ravel())
 
-        g = scaled(root, select(accepted, trial.g, point.g))
-        g_length, sigma = g.length(), B._scale
+        g, size, sg, products = select(
+            accepted, (trial.g, _size(trial), slope, at_trial), (point.g, _size(point), slope0, state.products)
+        )
+        g, new = scaled(root, g), taken & (jnp.arange(self.memory, dtype=ring.slot.dtype) == ring.slot)
+        own = jnp.stack([unit * (sg / size), (unit * y).dot(g * (1 / size))])
+        products = jnp.where(new[None, :], own[:, None], products)
+
+        g_length, sigma = g.length(size if root is None else None), B._scale
         # A matrix that was given is trusted for somewhat more than the step of its initial part.
         radius = jnp.where(first, 10 * g_length / sigma, region.radius)
-        Sg, Yg = B._ring.by_age(B._ring.products(g / g_length).ravel()).reshape(2, -1)
+        Sg, Yg = B._ring.by_age(products.ravel() * (size / g_length)).reshape(2, -1)
         Qg = jnp.where(B._gram.valid, Yg - sigma * Sg, 0)
         spectrum = trust_region.Spectrum.of(corrections, sigma)
         h, weights, predicted = trust_region.solve(spectrum, sigma, Qg, g_length, radius, g.size)
@@ -108,7 +120,7 @@ class TrustRegion:
         failed = ~first & (failed | (slope0 == 0) & (slope == 0)) | ~is_positive(predicted) | ~is_positive(length)
         region = region._replace(radius=jnp.maximum(radius, length), length=length, predicted=predicted)
         region = region._replace(rejections=jnp.where(first, 0, region.rejections))
-        state = _capped(TrustState(B, root, step, region, failed), context)
+        state = _capped(TrustState(B, root, step, products, region, failed), context)
         return state, Verdict(accepted, slope0, slope - slope0, region.noise)
 
     def advance(self, state: TrustState, point: Point, trial: Point, context: Context) -> tuple[TrustState, Array]:
@@ -139,14 +151,19 @@ def _capped(state: TrustState, context: Context) -> TrustState:
     return state._replace(step=share * state.step, region=region)
 
 
-def _learn(B: SR1, s: Vector, y: Vector, usable: Array) -> tuple[SR1, Corrections]:
+def _size(point: Point) -> Array:
+    """A divisor that keeps products with the gradient in range."""
+    return jnp.where(point.g_norm > 0, point.g_norm, 1)
+
+
+def _learn(B: SR1, s: Vector, y: Vector, usable: Array, of_y: Array | None = None) -> tuple[SR1, Corrections, Array]:
     """Store any finite pair. σ changes with the pairs, so each faces the skipping rule afresh every time."""
-    s, y = balanced(s, y)
-    gram = B._gram.appended(B._ring, s, y)
+    gram = B._gram.appended(B._ring, s, y, of_y)
     taken = usable & is_storable(gram)
     gram = select(taken, gram, B._gram)
     ratios = jnp.diag(gram.YY) / jnp.diag(gram.SY)
     largest = jnp.max(jnp.where(is_positive(ratios), ratios, 0))
     sigma = jnp.where(largest > 0, 1.1 * largest, B._scale)
     corrections = Corrections.of(gram, sigma)
-    return B._replace(_ring=B._ring.push(s, y, taken))._with(gram, sigma, corrections.middle(sigma)), corrections
+    B = B._replace(_ring=B._ring.push(s, y, taken))._with(gram, sigma, corrections.middle(sigma))
+    return B, corrections, taken

@@ -85,9 +85,8 @@ class ScaledBNS(Method):
         # Sᵀỹ = Sᵀy + (SᵀY)η, and for a pair that is conjugate to all later ones SᵀY has R's column.
         eta = total(jnp.where(places == i, eta_i, 0) for i, eta_i in zip(slots, new.eta, strict=True))
         sg = t * secant.slopes[1] + total(sigma_i * entry(Sg, i) for i, sigma_i in zip(slots, new.sigma, strict=True))
-        # Unlike a product, a quotient is computed once by XLA. The old rows are then read only before the write.
-        size = jnp.sqrt(new.b)
-        H, taken = H._with_pair(new.s / size, new.y / size, Sy / size, eta / size, secant.usable & is_positive(new.b))
+        s, y, size = new.normalised()
+        H, taken = H._with_pair(s, y, Sy / size, eta / size, secant.usable & is_positive(new.b))
         Sg = jnp.where(taken & (places == model.H._slot), sg / size, Sg)
         depth = jnp.where(taken, 1 + new.accepted[0].astype(jnp.int32), model.depth)
         return Model(H, Sg, depth), H._descent(g, Sg)

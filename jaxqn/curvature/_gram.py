@@ -36,15 +36,18 @@ class Gram(NamedTuple):
     def only(self, kept: Array) -> "Gram":
         return Gram(*(jnp.where(kept[:, None] & kept[None, :], block, 0) for block in self))
 
-    def appended(self, ring: Ring, s: Vector, y: Vector) -> "Gram":
-        """The products once (s, y) has replaced the oldest pair, which is still in the ring."""
+    def appended(self, ring: Ring, s: Vector, y: Vector, of_y: Array | None = None) -> "Gram":
+        """The products once (s, y) has replaced the oldest pair, which is still in the ring.
 
-        def with_kept(v: Vector, newest: list[Array]) -> Array:
-            older = ring.by_age(ring.rows.products(v)).reshape(2, -1)[:, 1:]
+        `of_y` are the products of the ring with y, if they are known.
+        """
+
+        def with_kept(products: Array, newest: list[Array]) -> Array:
+            older = ring.by_age(products).reshape(2, -1)[:, 1:]
             return jnp.concatenate([jnp.where(self.valid[None, 1:], older, 0), jnp.stack(newest)[:, None]], axis=1)
 
-        sy = s.dot(y)
-        (Ss, Ys), (Sy, Yy) = with_kept(s, [s.dot(s), sy]), with_kept(y, [sy, y.dot(y)])
+        sy, of_y = s.dot(y), ring.rows.products(y) if of_y is None else of_y
+        (Ss, Ys), (Sy, Yy) = with_kept(ring.rows.products(s), [s.dot(s), sy]), with_kept(of_y, [sy, y.dot(y)])
 
         def bordered(block: Array, column: Array, row: Array) -> Array:
             return jnp.concatenate([jnp.concatenate([block[1:, 1:], column[:-1, None]], axis=1), row[None]])
@@ -52,11 +55,10 @@ class Gram(NamedTuple):
         return Gram(bordered(self.SS, Ss, Ss), bordered(self.SY, Sy, Ys), bordered(self.YY, Yy, Yy))
 
 
-def balanced(s: Vector, y: Vector) -> tuple[Vector, Vector]:
-    """The pair times a scalar, which changes no update, such that sᵀs and yᵀy both stay in range."""
+def balance(s: Vector, y: Vector) -> Array:
+    """A factor for the pair, which changes no update, such that sᵀs and yᵀy both stay in range."""
     s_norm, y_norm = s.max_norm(), y.max_norm()
-    unit = 1 / (jnp.sqrt(s_norm) * jnp.sqrt(jnp.where(y_norm > 0, y_norm, s_norm)))
-    return unit * s, unit * y
+    return 1 / (jnp.sqrt(s_norm) * jnp.sqrt(jnp.where(y_norm > 0, y_norm, s_norm)))
 
 
 class GramMatrix(SecantMatrix):
@@ -85,7 +87,8 @@ class GramMatrix(SecantMatrix):
         return self._scale
 
     def _with_pair(self, s: Vector, y: Vector, usable: Array) -> tuple[Self, Array]:
-        s, y = balanced(s, y)
+        unit = balance(s, y)
+        s, y = unit * s, unit * y
         gram = self._retained(self._gram.appended(self._ring, s, y))
         seed = self._rescaled(gram) if self._rescales else self._scale
         K, acceptable = self._formula(gram, seed)
