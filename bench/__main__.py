@@ -5,15 +5,15 @@ import importlib
 import os
 import re
 
+MODULES = ("speed", "batches", "large", "transforms", "scale", "counts", "sweep")
+
 
 def main():
     # Before NumPy loads: SciPy's BLAS would otherwise fight XLA for the cores.
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    tqdm, counts, runs, scale, speed, tools = (
-        importlib.import_module(name)
-        for name in ("tqdm", "bench.counts", "bench.runs", "bench.scale", "bench.speed", "bench.tools")
-    )
-    sections = {section.__name__: section for section in (*speed.SECTIONS, *scale.SECTIONS, *counts.SECTIONS)}
+    tqdm, runs, tools = map(importlib.import_module, ("tqdm", "bench.runs", "bench.tools"))
+    modules = (importlib.import_module(f"bench.{name}") for name in MODULES)
+    sections = {section.__name__: section for module in modules for section in module.SECTIONS}
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"by default all of: {', '.join(sections)}")
     parser.add_argument("--reuse", action="store_true", help="keep the evaluation counts of an earlier run")

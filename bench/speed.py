@@ -85,11 +85,14 @@ def iteration(runner):
 
 
 def methods(runner):
-    n, named = 10**5, {label(name): name for name in LIMITED} | {"`LRHR(memory=10)`": jaxqn.LRHR(memory=10)}
-    programs = {name: compiled(functools.partial(ours, method=method), n, 80) for name, method in named.items()}
-    programs["optax"] = compiled(peers.optax_lbfgs, n, 80)
-    rows = [(name, figure(t), f"{programs[name].bytes / (8 * n):.0f}") for name, t in microseconds(programs).items()]
-    yield "methods", table(["Method", "µs per iteration, n = 10⁵", "Memory, in vectors"], rows)
+    named = {label(name): name for name in LIMITED} | {"`LRHR(memory=10)`": jaxqn.LRHR(memory=10)}
+    solvers = {name: functools.partial(ours, method=m) for name, m in named.items()} | {"optax": peers.optax_lbfgs}
+    columns = []
+    for n, maxiter in (ITERATIONS | {10**6: 30}).items():
+        programs = {name: compiled(solver, n, maxiter) for name, solver in solvers.items()}
+        columns.append(microseconds(programs, least_rounds=3))
+    rows = [(name, *(figure(c[name]) for c in columns), f"{programs[name].bytes / (8 * n):.0f}") for name in solvers]
+    yield "methods", table(["µs per iteration", *(f"n = {n:,}" for n in ITERATIONS), "Vectors"], rows)
 
     sizes = 250, 500, 1000
     times = microseconds({(m, n): compiled(functools.partial(ours, method=m), n, 40) for m in DENSE for n in sizes})

@@ -44,9 +44,9 @@ class Compiled:
         return analysis.temp_size_in_bytes + analysis.output_size_in_bytes
 
 
-def race(runners, seconds=2.0, least_rounds=5):
+def race(runners, seconds=2.0, least_rounds=5, *, warm=False):
     """The median seconds of each runner. They take turns, so that a drift of the machine hits all alike."""
-    for run in runners.values():
+    for run in () if warm else runners.values():
         run()
     times = {name: [] for name in runners}
     deadline = time.perf_counter() + seconds

@@ -98,8 +98,9 @@ def fault(p, x, success, status):
     p, x = Problem(*(np.asarray(part, float) for part in p)), np.asarray(x, float)
     if not (np.isfinite(x).all() and (p.lower <= x).all() and (x <= p.upper).all()):
         return "x is not finite, or not in the box"
-    if status == jaxqn.Status.MAXFUN:
-        return "no end"
+    # Nothing in f announces the wall, so a solve may fail against it.
+    if not success and p.normal @ ((x - p.answer) / p.units) < 0.9:
+        return "failure"
     hidden = 100 * eps * abs(p.offset / p.scale)
     if excess(x, p) > excess(p.x0, p) + hidden + eps ** (2 / 3) * abs(p.offset / p.scale):
         return "worse than the start"

@@ -25,7 +25,7 @@ def tell_rosenbrock(state):
 @pytest.mark.parametrize("method", METHODS)
 def test_resuming_gives_the_unbroken_iterates(method):
     # Under `quick_jit` two programs may round a dense update differently; users get the default compilation.
-    jit = (lambda function: function) if method in ("auto", "rhr", "bfgs", "sr1", "ssbroyden") else quick_jit
+    jit = (lambda function: function) if method in ("auto", "lrhr", "rhr", "bfgs", "sr1", "ssbroyden") else quick_jit
     solve = jit(lambda x0, limits: jaxqn.minimize(valley, x0, method=method, **limits))
     resume = jit(lambda state, limits: jaxqn.resume(valley, state, **limits))
     ample = {"maxiter": 1000, "maxfun": 1000}

@@ -11,10 +11,6 @@ from jaxqn._algebra.vector import Vector, where
 from jaxqn.curvature._matrix import Matrix
 from jaxqn.curvature._ring import following
 
-# Each update takes 2⁻⁷ of the diagonal's spread, in the logarithm, back towards a scalar.
-# Without that, entries that no recent step has tested drift without bound.
-FORGETTING_BITS = 7
-
 
 class DiagonalBFGS(Matrix):
     """H of (2.6), for H₀ = γ · diag(units). Each pair is scaled to sᵀy = 1, so D = I.
@@ -103,10 +99,15 @@ def learnt_diagonal(units: Vector, s: Vector, y: Vector) -> Vector:
 
 
 def _forgetful(value: Array) -> Array:
-    """About value^(1 − 2⁻⁷), at a fraction of the cost of a power.
+    """About value^0.99, at a fraction of the cost of a power.
 
+    Without this pull towards a scalar, entries that no recent step has tested drift without bound.
     The bits of a positive float, read as an integer, are nearly linear in its logarithm.
     """
+
+    def share(bits: Array) -> Array:  # shifts, since no vector instruction divides integers
+        return (bits >> 7) + (bits >> 9)
+
     integer = jnp.dtype(f"uint{8 * value.dtype.itemsize}")
     bits, one = (lax.bitcast_convert_type(a, integer) for a in (value, jnp.ones((), value.dtype)))
-    return lax.bitcast_convert_type(bits - (bits >> FORGETTING_BITS) + (one >> FORGETTING_BITS), value.dtype)
+    return lax.bitcast_convert_type(bits - share(bits) + share(one), value.dtype)
