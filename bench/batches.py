@@ -14,7 +14,8 @@ from bench.runs import GTOL
 from bench.tools import Compiled, figure, race, table, valley
 
 SHAPES = (4096, 2), (4096, 5), (1024, 10), (128, 50)
-COPIES, HOST_COPIES = 10_000, 200
+# A solver that would take many minutes runs on the first few copies, and its time is scaled up.
+COPIES, FEW = 10_000, 100
 
 
 def batches(runner):
@@ -34,10 +35,10 @@ def batches(runner):
     yield "batches", table(["Lanes × n", "`auto`, ms", "optax, ms", "Gain", "Solved"], rows)
 
 
-def gauss(runner, copies=COPIES):
+def gauss(runner):
     columns, (y, t) = problems.nist_file("Gauss1")
     start, model = columns[0], problems.NIST_MODELS["Gauss1"]
-    data = y + 2.5 * np.random.default_rng(0).normal(size=(copies, y.size))  # the noise of NIST's own data
+    data = y + 2.5 * np.random.default_rng(0).normal(size=(COPIES, y.size))  # the noise of NIST's own data
 
     def residuals(b, y):
         return model(b, t) - y
@@ -52,7 +53,6 @@ def gauss(runner, copies=COPIES):
 
     solvers = {
         "`auto`": lambda y: jaxqn.minimize(loss, start, (y,)).x,
-        "optax L-BFGS": lambda y: peers.optax_lbfgs(lambda b: loss(b, y), start, gtol=1e-3, maxfun=2000)[0],
         "optimistix BFGS": with_optimistix(optimistix.minimise, loss, optimistix.BFGS),
         "optimistix Levenberg–Marquardt": with_optimistix(
             optimistix.least_squares, residuals, optimistix.LevenbergMarquardt
@@ -66,8 +66,16 @@ def gauss(runner, copies=COPIES):
     def with_scipy(y):
         return scipy.optimize.minimize(lambda b: jax.device_get(evaluate(b, y)), start, jac=True, method="L-BFGS-B").x
 
-    fits, seconds = _timed(lambda: np.array([with_scipy(y) for y in data[:HOST_COPIES]]))
-    found[f"SciPy L-BFGS-B in a loop, from {HOST_COPIES} fits"] = fits, seconds * copies / HOST_COPIES
+    def with_optax(y):
+        return peers.optax_lbfgs(lambda b: loss(b, y), start, gtol=1e-3, maxfun=2000)[0]
+
+    slow = {
+        "optax L-BFGS": Compiled.of(jax.vmap(with_optax), data[:FEW]),
+        "SciPy L-BFGS-B in a loop": lambda: np.array([with_scipy(y) for y in data[:FEW]]),
+    }
+    for name, run in slow.items():
+        fits, seconds = _timed(run)
+        found[f"{name}, scaled from {FEW} fits"] = fits, seconds * COPIES / FEW
 
     @jax.jit
     def polished(b, y):

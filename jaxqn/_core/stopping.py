@@ -21,9 +21,11 @@ from jaxqn._steps.protocol import Context, Point, Trouble, Verdict
 GRADIENT_TOLERANCE = 1e-5
 # The model's next step, relative to x, at convergence: four digits even if it is the first good one.
 STEP_TOLERANCE = 1e-4
-# A model that has not met the soft directions takes short steps too. So where steps are the only
-# evidence, so many must agree; more would break the budget of 20 evaluations for a restart.
+# A model that has not met the soft directions takes short steps too, so this many must agree.
+# More would take a restart from an answer beyond 20 evaluations.
 CONFIRMATION = 12
+# Within this factor of both tolerances, a slow solve gathers those steps on its way, at no cost.
+APPROACH = 30
 # Below this, the gradient test would have passed at a step 10⁴ times as long, so it shows nothing.
 TINY_GRADIENT = GRADIENT_TOLERANCE * STEP_TOLERANCE
 # A probe is long enough for its secant to rise above rounding, and short enough to be local.
@@ -139,7 +141,7 @@ class Watch(Record):
         floor = jnp.maximum(x_norm / x.size**0.5, 1e-3 * jnp.minimum(1, self.x_start))
         move = (step / where(abs(x).map(jnp.greater, floor), x, floor)).max_norm()
 
-        watch = watch._replace(calm=jnp.where(now.moved & ~now.failed, self._calm_after(now, move), self.calm))
+        watch = watch._replace(calm=jnp.where(now.moved & ~now.failed, self._calm_after(now, move, gx_max), self.calm))
 
         # The noise in g is up to the condition number times that in x, so longer steps get longer to show a gain.
         patience = LEAST_PATIENCE * jnp.sqrt(jnp.sqrt(0.1 * move / now.context.eps))
@@ -153,7 +155,7 @@ class Watch(Record):
             (first & ~(jnp.isfinite(f) & jnp.isfinite(gx_sum + now.verdict.curvature)), Status.NONFINITE_START),
             (now.trouble == Trouble.INFEASIBLE.value, Status.INFEASIBLE),
             (watch._is_unbounded(f, x_norm / x.size**0.5), Status.UNBOUNDED),
-            (now.feasible & watch._has_converged(now, gx_max, x_norm, limits), Status.CONVERGED),
+            (now.feasible & watch._has_converged(now, gx_max, x_norm, move, limits), Status.CONVERGED),
             (struck & (after_failure.strikes > 2), Status.NO_PROGRESS),
         )
         watch = select(struck, after_failure, watch)
@@ -172,13 +174,18 @@ class Watch(Record):
             cases.append((now.moved & ~now.failed & small, Status.SMALL_DECREASE))
         return first_of(status, *((now.feasible & holds, code) for holds, code in cases))
 
-    def _calm_after(self, now: Pass, move: Array) -> Array:
-        """Each short step in a row counts 1, and 1 more for each further digit."""
+    def _calm_after(self, now: Pass, move: Array, gx_max: Array) -> Array:
+        """Each short step in a row counts 1, and 1 more for each digit beyond the tolerance."""
+        f, is_tiny = jnp.abs(now.point.f), now.point.g_norm <= TINY_GRADIENT
+        # |f| is a fair scale only if f has fallen by as much. Then the gradient speaks too, and the approach counts.
+        is_clear = (gx_max <= APPROACH * GRADIENT_TOLERANCE * jnp.minimum(f, jnp.abs(self.f_start - f))) & ~is_tiny
+        is_short = move <= jnp.where(is_clear, APPROACH * STEP_TOLERANCE, STEP_TOLERANCE)
         # A step that goes less than halfway to the minimum along it comes from a model that is too stiff.
-        timid = (now.verdict.curvature < -0.5 * now.verdict.slope) & (now.point.g_norm <= TINY_GRADIENT)
-        return jnp.where((move <= STEP_TOLERANCE) & ~timid, self.calm + 1 + jnp.log10(STEP_TOLERANCE / move), 0)
+        is_timid = now.verdict.curvature < -0.5 * now.verdict.slope
+        count = jnp.where(is_timid & is_clear, -2, 1 + jnp.maximum(0, jnp.log10(STEP_TOLERANCE / move)))
+        return jnp.where(is_short & ~(is_timid & is_tiny), jnp.maximum(0, self.calm + count), 0)
 
-    def _has_converged(self, now: Pass, gx_max: Array, x_norm: Array, limits: Limits) -> Array:
+    def _has_converged(self, now: Pass, gx_max: Array, x_norm: Array, move: Array, limits: Limits) -> Array:
         """The default rule. With a `gtol` only a zero gradient passes here."""
         f, g_norm, eps = jnp.abs(now.point.f), now.point.g_norm, now.context.eps
         if limits.gtol is not None:
@@ -186,9 +193,7 @@ class Watch(Record):
         stationary = gx_max <= jnp.maximum(GRADIENT_TOLERANCE * f, eps ** (2 / 3) * jnp.minimum(1, self.f_start))
         # Where f tends to zero it does so faster than g, and f/|gx| is the relative error in x.
         stationary |= (f > 0) & (f <= STEP_TOLERANCE**2 * gx_max)
-        # |f| is a fair scale only if f has fallen by as much, and ‖g‖ a fair test only if it is not tiny.
-        is_clear = (gx_max <= GRADIENT_TOLERANCE * jnp.minimum(f, jnp.abs(self.f_start - f))) & (g_norm > TINY_GRADIENT)
-        is_calm = self.calm >= jnp.where(is_clear, 1, CONFIRMATION)
+        is_calm = (move <= STEP_TOLERANCE) & (self.calm >= CONFIRMATION)
         settled = now.moved & ~now.failed & (g_norm <= GRADIENT_TOLERANCE) & is_calm
         # Steps never become small beside x where x collapses to 0, as for x⁴, or escapes, as for exp(−x).
         degenerate = (x_norm <= 0.01 * jnp.minimum(1, self.x_start)) | (x_norm >= self.x_start)
