@@ -3,6 +3,7 @@
 python run.py example             fit the digits, and compare with scikit-learn
 python run.py test [pytest args]  run the tests
 python run.py lint                run ruff and mypy
+python run.py docs                build the manual into site/, and run the notebooks
 python run.py bench [args]        run the benchmarks
 """
 
@@ -20,6 +21,7 @@ TASKS = {
     "example": ("examples", ["examples/digits.py"]),
     "test": ("test", ["-m pytest -n auto --maxprocesses 4 --dist loadfile"]),
     "lint": ("lint", ["-m ruff check", "-m ruff format --check", "-m mypy"]),
+    "docs": ("docs", ["-m mkdocs build --strict", "notebooks/execute.py"]),
     "bench": ("bench", ["-m bench"]),
 }
 
@@ -41,7 +43,7 @@ def environment(name: str, extra: str) -> Path:
 
 
 def main(name: str = "", *arguments: str) -> int:
-    if name not in TASKS or (arguments and name in ("example", "lint")):
+    if name not in TASKS or (arguments and name in ("example", "lint", "docs")):
         print(__doc__)
         return 0 if name in ("-h", "--help") else 2
     extra, commands = TASKS[name]

@@ -31,7 +31,7 @@ def fit(images, labels, **options):
 
 
 def reference_fit(images, labels):
-    return LogisticRegression(C=1, solver="newton-cg", tol=1e-10).fit(images, labels)
+    return LogisticRegression(solver="newton-cg", tol=1e-10).fit(images, labels)
 
 
 def main():

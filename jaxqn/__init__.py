@@ -15,6 +15,7 @@ from jaxqn._methods.dense import BFGS, SR1, SSBroyden
 from jaxqn._methods.lbfgs import LBFGS
 from jaxqn._methods.lsr1 import LSR1
 from jaxqn._methods.reduced_hessian import LRHR, RHR
+from jaxqn._methods.scaled_bns import ScaledBNS
 from jaxqn._minimize import minimize
 from jaxqn._plot import plot
 from jaxqn._root import root
@@ -35,6 +36,7 @@ __all__ = [
     "Multisecant",
     "Result",
     "SSBroyden",
+    "ScaledBNS",
     "State",
     "Status",
     "ask",

@@ -86,7 +86,7 @@ def minimize(
     x = _solve.vector_shapes(objective.space, begin.x0)
     program, traced, shapes = _solve.trace(objective, fun, equality, args, x, callback, begin)
     begin = with_equalities(begin, shapes.c)
-    return program.jit(_solve.solve)(traced, _solve.monitor(begin.setup, shapes, callback, progress), begin)
+    return program.jit(_solve.solve)(traced, _solve.monitor(begin.setup, traced, shapes, callback, progress), begin)
 
 
 def beginning(

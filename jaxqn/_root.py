@@ -65,7 +65,7 @@ def root(
     x = _solve.vector_shapes(system.space, begin.x0)
     program, traced, shapes = _solve.trace(system, fun, None, args, x, callback, begin)
     begin = with_values(begin, shapes.value)
-    return program.jit(_solve.solve)(traced, _solve.monitor(begin.setup, shapes, callback, progress), begin)
+    return program.jit(_solve.solve)(traced, _solve.monitor(begin.setup, traced, shapes, callback, progress), begin)
 
 
 def beginning(

@@ -37,7 +37,9 @@ def export_state(state: State) -> dict[str, Any]:
         >>> bool(jaxqn.resume(valley, state, maxiter=100).success)
         True
     """
-    text = json.dumps(_description(checked(state)))
+    text = json.dumps(_description(checked(state)), default=lambda option: option.item())  # a NumPy scalar
+    if any(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in jax.tree.leaves(state._point.aux)):
+        raise TypeError("`aux` holds a random key, which is no plain array. Return `jax.random.key_data(key)` instead.")
     header = {"format": np.array(FORMAT, np.int32), "description": np.frombuffer(text.encode(), np.uint8).copy()}
     return header | _arrays(state)
 
@@ -54,7 +56,8 @@ def import_state(
 
     Args:
         data: The dict, or what `np.load` gives for its file.
-        like: A pytree like x0, whose sharding the state takes. For a batch, it may be one lane's or all lanes'.
+        like: A pytree like x0, whose sharding the state takes. For a batch it may be one lane's, or all
+            lanes'; the lanes come back on one device.
         aux_like: A pytree like `aux`. It and the next two are needed only for a structure that is neither
             that of x nor a nest of dicts, lists and tuples.
         equality_like: A pytree like the value of `equality`.

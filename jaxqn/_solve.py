@@ -68,8 +68,7 @@ def trace(
 
     # The callback is named too, so that a solve which was compiled around it is freed with it.
     def hoisted(placement: Placement) -> tuple[Program, Hoisted, Evaluation]:
-        typed = x if placement == Placement() else jax.eval_shape(placement, x)
-        return hoist(adapter, (fun, equality, callback), args, typed)
+        return hoist(adapter, (fun, equality, callback), args, placement.shapes(x))
 
     program, function, shapes = hoisted(given := Placement.of(inputs))
     own = Placement.of((shapes.value, shapes.c), given.mesh)
@@ -84,11 +83,11 @@ def trace(
     return program, Traced(function, (tuple(leaves), structure), own), shapes
 
 
-def monitor(setup: Setup, shapes: Evaluation, callback: Any, shows_progress: Any) -> Monitor:
+def monitor(setup: Setup, traced: Traced, shapes: Evaluation, callback: Any, shows_progress: Any) -> Monitor:
     hoisted = None
     if callback is not None:
         numbers: Any = (jax.ShapeDtypeStruct((), dtype) for dtype in ["int32"] * 2 + [shapes.g.dtype] * 3)
-        iterate = Iterate(shapes.g, shapes.g, shapes.aux, Trace(*numbers))
+        iterate = traced.placement.shapes(Iterate(shapes.g, shapes.g, shapes.aux, Trace(*numbers)))
         _, hoisted, _ = hoist(Observer(setup.problem), (callback,), (), iterate)
     return Monitor(hoisted, progress.checked(shows_progress))
 

@@ -107,7 +107,9 @@ def resume(
     program, traced, shapes = _traced(fun, equality, args, state, callback)
     given = {"maxiter": maxiter, "maxfun": maxfun}
     limits = state._limits._replace(**{name: count(name, n) for name, n in given.items() if n is not None})
-    return program.jit(_solve.resume)(traced, _solve.monitor(state._setup, shapes, callback, progress), state, limits)
+    return program.jit(_solve.resume)(
+        traced, _solve.monitor(state._setup, traced, shapes, callback, progress), state, limits
+    )
 
 
 def result(state: State) -> Result:

@@ -61,3 +61,14 @@ def test_nested_vmap_over_starts_and_closed_over_data():
     assert_close(batch.x["a"], np.stack([CENTRES] * 2), 1e-4)
     np.testing.assert_array_equal(batch.aux, 2 * batch.x["a"])
     np.testing.assert_array_equal(batch.state.x["a"], batch.x["a"])
+
+
+@pytest.mark.parametrize(
+    "options", [*({"method": method} for method in METHODS), {"equality": lambda x: x[0]}], ids=str
+)
+def test_the_matrices_of_a_batch_are_a_batch_of_matrices(options):
+    def diagonals(starts):
+        batch = jax.vmap(lambda x0: jaxqn.minimize(bowl, x0, **options))(starts)
+        return jax.vmap(lambda H: H.diagonal())(batch.hess_inv)
+
+    assert jax.eval_shape(diagonals, CENTRES).shape == CENTRES.shape

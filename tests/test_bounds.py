@@ -159,16 +159,6 @@ def test_resume_and_max_step():
     assert_array_equal(whole.x, resumed.x)
 
 
-@pytest.mark.parametrize("axis_type", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
-def test_sharded_parameters_are_neither_sorted_nor_gathered(axis_type):
-    sharding = jax.NamedSharding(jax.make_mesh((2,), ("d",), axis_types=(axis_type,)), jax.P("d"))
-    centre = jax.device_put(np.linspace(-2, 2, 2**15), sharding)
-    solve = jax.jit(lambda x0, c: jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - c)), x0, bounds=(-1, 1)).x)
-    compiled = solve.lower(0 * centre, centre).compile()
-    assert_allclose(compiled(0 * centre, centre), np.clip(np.asarray(centre), -1, 1), atol=1e-4)
-    assert " all-gather(" not in compiled.as_text() and " sort(" not in compiled.as_text()
-
-
 def test_gram_matrix_in_chunks():
     rows, weights = np.split(np.random.default_rng(0).normal(size=(5, 2345)), [4])
     assert_allclose(_gram_in_chunks(rows, weights[0], 3), (rows[:3] * weights) @ rows.T, rtol=1e-10)

@@ -68,3 +68,30 @@ def test_lbfgs_needs_at_most_32_vectors():
     memory = compiled.memory_analysis()
     assert 2 * MEMORY < (memory.temp_size_in_bytes + memory.output_size_in_bytes) / (8 * n) <= 32
     assert not large_operations(compiled, "copy", n * MEMORY)
+
+
+@pytest.mark.parametrize("method", ["auto", "corrected-bns", "broyden-class", "lrhr", "lsr1"])
+@pytest.mark.parametrize("n", [1000, 10**5])
+def test_no_iteration_copies_the_history(method, n):
+    compiled = jax.jit(lambda x0: jaxqn.minimize(valley, x0, method=method)).lower(vector(n)).compile()
+    assert large_operations(compiled, "fusion", 5 * n) and not large_operations(compiled, "copy", 5 * n)
+
+
+def test_a_float32_history_saves_ten_vectors_and_still_solves():
+    n, narrow = 10**5, jaxqn.LBFGS(history_dtype=jnp.float32)
+    memory = jax.jit(lambda x0: jaxqn.minimize(valley, x0, method=narrow)).lower(vector(n)).compile().memory_analysis()
+    assert memory.temp_size_in_bytes + memory.output_size_in_bytes <= 22 * 8 * n
+    result = jaxqn.minimize(lambda x: 1e20 * valley(x), jnp.zeros(30), method=narrow)
+    assert result.success and jnp.abs(result.x - 1).max() < 1e-6
+    assert result.x.dtype == (result.hess_inv @ result.jac).dtype == "float64"
+    with pytest.raises(ValueError, match="`history_dtype` cannot be used with `bounds`"):
+        jaxqn.init(jnp.zeros(3), method=narrow, bounds=(0, 1))
+    with pytest.raises(ValueError, match="`history_dtype` must be one of"):
+        jaxqn.LBFGS(history_dtype="float16")
+
+
+@pytest.mark.parametrize(("devices", "blocks"), [(1, 1), (2, 20)])
+def test_many_large_leaves_share_a_block_unless_they_may_be_sharded(devices, blocks, monkeypatch):
+    monkeypatch.setattr(jax, "device_count", lambda: devices)
+    state = jax.eval_shape(jaxqn.init, [vector(2**14)] * 20)
+    assert len(state._trial.blocks) == blocks

@@ -13,7 +13,8 @@ import pytest
 from jax.sharding import AxisType
 
 import jaxqn
-from tests.objectives import METHODS, assert_close, bowl, distance, valley
+from tests.objectives import CENTRE, METHODS, assert_close, assert_identical, bowl, distance, valley
+from tests.optax_adapter.looping import stepper
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -71,7 +72,7 @@ def test_sharded_parameters(axis_type, method, bounds):
     large = [leaf for leaf in jax.tree.leaves(result.state) if leaf.shape[-2:] == (128, 130)]
     assert any(leaf.ndim == 3 for leaf in large)
     assert {leaf.sharding.shard_shape(leaf.shape)[-2:] for leaf in large} == {(128, 65)}
-    assert not re.search(r" (all-gather|all-to-all|collective-permute)\(", compiled.as_text())
+    assert not re.search(r" (all-gather|all-to-all|collective-permute|sort)\(", compiled.as_text())
     assert all_reduces(compiled.as_text()) <= (ALL_REDUCES_IN_A_BOX if bounds else ALL_REDUCES)[method]
 
 
@@ -104,13 +105,73 @@ def test_shard_map_exchanges_nothing(axis_type):
     assert not re.search(r" (all-\w+|collective-permute)\(", compiled.as_text())
 
 
+@pytest.mark.parametrize(("solver", "most"), [(jaxqn.optax.lbfgs(), 7), (jaxqn.optax.scale_by_lbfgs(), 10)])
+def test_all_reduces_of_an_optax_step(solver, most):
+    x = jax.device_put(np.zeros(2**15), jax.NamedSharding(mesh_of(AxisType.Auto), jax.P("d")))
+    step = jax.jit(stepper(solver, lambda x: jnp.sum(jnp.cosh(x - 1))))
+    text = step.lower(x, solver.init(x)).compile().as_text()
+    assert 0 < text.count(" all-reduce(") <= most
+
+
+def test_a_large_batch_gives_finished_lanes_no_more_passes():
+    """Windows need one device, as each has inside `shard_map`."""
+    lanes, counted = 2 * 600, []
+    centres = np.random.default_rng(1).normal(size=(lanes, 3))
+    centres[5], centres[900] = 1e9, np.nan
+
+    def solve(centre, maxiter):
+        result = jaxqn.minimize(lambda x: (bowl(x, centre), 2 * x), np.zeros(3), has_aux=True, maxiter=maxiter, trace=2)
+        return result.x, result.aux, result.status, result.nfev, result.trace.nit
+
+    def mapped(solve):
+        return jax.jit(
+            jax.shard_map(jax.vmap(solve), mesh=mesh_of(AxisType.Auto), in_specs=jax.P("d"), out_specs=jax.P("d"))
+        )
+
+    limits = np.where(np.arange(lanes) % 7 == 0, 3, 1000)
+    found, whole = mapped(solve)(centres, limits), jax.jit(jax.vmap(solve))(centres, limits)
+    easy = np.arange(lanes) != 5
+    assert_close(*jax.tree.map(lambda a: np.asarray(a)[easy], (found, whole)), 1e-9)
+    np.testing.assert_allclose(found[0][5], 1e9, rtol=1e-4)
+
+    # A lane's answer does not depend on its place, nor on its neighbours.
+    assert_identical(jax.tree.map(lambda a: np.asarray(a)[::-1], mapped(solve)(centres[::-1], limits[::-1])), found)
+
+    @jax.custom_batching.custom_vmap
+    def tally(x):
+        return x
+
+    @tally.def_vmap
+    def _(size, batched, x):
+        jax.debug.callback(lambda: counted.append(size))
+        return x, batched[0]
+
+    def tallied(centre):
+        return jaxqn.minimize(
+            lambda x: jax.value_and_grad(bowl)(tally(x), centre), np.zeros(3), value_and_grad=True
+        ).nfev
+
+    nfev = np.asarray(mapped(tallied)(centres))
+    jax.effects_barrier()
+    assert nfev[5] > 4 * np.median(nfev) and sum(counted) < nfev.sum() + 256 * (nfev[5] + 4 * np.median(nfev))
+    assert sum(counted) < 0.9 * (600 * nfev[5] + 600 * nfev[600:].max())
+
+
+def test_a_batch_of_symbolic_size_can_be_exported():
+    starts = jax.ShapeDtypeStruct(jax.export.symbolic_shape("lanes, 3"), "float64")
+    exported = jax.export.export(jax.jit(jax.vmap(lambda x0: jaxqn.minimize(bowl, x0, method="lbfgs").x)))(starts)
+    assert_close(exported.call(CENTRES), np.tile(CENTRE, (6, 1)), 1e-4)
+
+
 SOLVES = {
     **{method: lambda c, m=method: jaxqn.minimize(bowl, np.zeros(3), (c,), method=m).x for method in METHODS},
     "3.3": lambda c: jaxqn.minimize(bowl, c, (c,), method=jaxqn.BroydenClass(algorithm="3.3")).x,
     "explicit basis": lambda c: jaxqn.minimize(bowl, c, (c,), method=jaxqn.LRHR(basis="explicit")).x,
     "bounds": lambda c: jaxqn.minimize(bowl, np.zeros(3), bounds=(c, None)).x,
     "equality": lambda c: jaxqn.minimize(bowl, np.zeros(3), equality=lambda x: x @ c - 1).x,
-    "watched": lambda c: jaxqn.minimize(bowl, np.zeros(3), (c,), trace=3, callback=lambda info: info.x[0] > c[0]).x,
+    "watched": lambda c: (
+        jaxqn.minimize(bowl, np.zeros(3), (c,), trace=3, callback=lambda info: (info.x[0] > c[0]) | (info.nit > 3)).x
+    ),
     "resume": lambda c: jaxqn.resume(bowl, jaxqn.init(np.zeros(3)), (c,)).x,
     **{
         method: lambda c, m=method: jaxqn.root(lambda x: x - c, np.zeros(3), method=m).x
@@ -144,6 +205,14 @@ def test_shard_map_with_one_problem_on_sharded_data():
     with pytest.raises(ValueError, match=r"x differs along the mesh axes \['d'\]"):
         split = lambda x0: jaxqn.minimize(lambda x: jax.lax.psum(jnp.sum(x**2), "d"), x0).x
         jax.shard_map(split, mesh=mesh, in_specs=jax.P("d"), out_specs=jax.P("d"))(CENTRES)
+
+
+@pytest.mark.parametrize("method", ALL_REDUCES)
+def test_more_variables_than_an_int32_can_count(method):
+    with jax.enable_x64(False):
+        x0 = jax.ShapeDtypeStruct((10**5, 10**5), "float32")
+        result = jax.eval_shape(lambda x0: jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x)), x0, method=method), x0)
+    assert result.x.shape == x0.shape
 
 
 def host_is_loopback():

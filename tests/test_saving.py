@@ -43,7 +43,11 @@ LAYOUTS = {
     **{method: {"method": method} for method in METHODS},
     **{f"{method}, diagonal": {"method": method, "hess_inv0": X0**2} for method in ("auto", "lbfgs", "lsr1", "bfgs")},
     "scalar": {"method": "lbfgs", "hess_inv0": 2.0},
-    "options": {"method": jaxqn.CorrectedBNS(3, 0), "derivative": jaxqn.Implicit(tol=1e-3), "value_and_grad": True},
+    "options": {
+        "method": jaxqn.CorrectedBNS(3, 0),
+        "derivative": jaxqn.Implicit(tol=np.float32(0.25)),
+        "value_and_grad": True,
+    },
     "narrow": {"method": jaxqn.LBFGS(history_dtype="float32")},
     "box": {"bounds": (-2, 2), "gtol": 1e-3, "ftol": 1e-9, "max_step": 1, "trace": 7},
     "equalities": {"equality_like": {"c": (0.0, np.zeros(2))}, "ctol": 1e-6, "hess_inv0": X0**2},
@@ -147,5 +151,7 @@ def test_what_does_not_fit_is_refused_by_name():
             jaxqn.import_state(changed, given)
     with jax.enable_x64(False), pytest.raises(ValueError, match="64-bit mode"):
         jaxqn.import_state(data, like)
+    with pytest.raises(TypeError, match="random key"):
+        jaxqn.export_state(jaxqn.init(like, has_aux=True, aux_like=jax.random.key(0)))
     with pytest.raises(TypeError, match=r"result\.state"):
         jaxqn.export_state(jaxqn.result(jaxqn.init(like)))

@@ -36,7 +36,7 @@ def iterate(going: Going[T], update: Update[T], fixed: Any, state: T, *, all_at_
     def _(size: int, batched: Any, fixed: Any, state: T) -> tuple[T, Any]:
         axes = tuple(jax.tree.map(lambda is_batched: 0 if is_batched else None, batched))
         with Placement.of((fixed, state)).context():
-            if size >= 2 * WINDOW and is_on_one_cpu() and not all_at_once:
+            if isinstance(size, int) and size >= 2 * WINDOW and is_on_one_cpu() and not all_at_once:
                 state = jax.vmap(lambda state: state, axes[1:], axis_size=size)(state)
                 state = _in_windows(going, update, size, batched[0], fixed, state)
             else:

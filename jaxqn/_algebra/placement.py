@@ -37,6 +37,10 @@ class Placement:
         with self.context():
             return varying(jax.tree.map(on_mesh, tree), self.axes)
 
+    def shapes(self, tree: T) -> T:
+        """The same for a tree that only stands for arrays."""
+        return tree if self == Placement() else jax.eval_shape(self, tree)
+
     def context(self) -> Any:
         """In which new arrays are on the mesh, as they are under `jax.set_mesh`."""
         is_needed = self.mesh is not None and jax.sharding.get_abstract_mesh().empty

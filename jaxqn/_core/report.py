@@ -43,9 +43,8 @@ def _explanation(status: Status, state: State) -> str:
     limits = jax.device_get(state._limits)
     g_norm = float(state._point.reduced.g_norm)
     wanted = f"the default rule asks for {GRADIENT_TOLERANCE:g}" if limits.gtol is None else f"gtol = {limits.gtol:.3g}"
-    gradient = (
-        f"largest {'' if state._point.residual is None else 'projected '}gradient entry is {g_norm:.3g} ({wanted})"
-    )
+    kind = "projected " if state._bounds is not None else "" if state._point.residual is None else "Lagrangian "
+    gradient = f"largest {kind}gradient entry is {g_norm:.3g} ({wanted})"
     if (at := state._point.equalities) is not None:
         allowed = "" if limits.ctol is None else f" (ctol = {limits.ctol:.3g})"
         gradient = f"violation is {float(at.violation):.3g}{allowed}, and the {gradient}"

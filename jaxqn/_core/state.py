@@ -5,6 +5,7 @@ from typing import Any
 
 from jax import Array
 
+from jaxqn._algebra.lanes import over_leading
 from jaxqn._algebra.record import Record, static
 from jaxqn._algebra.rows import Table
 from jaxqn._algebra.skeleton import PyTree
@@ -67,7 +68,7 @@ class State(Record):
     @property
     def hess_inv(self) -> Matrix:
         """The solver's model of the inverse Hessian. It is not a covariance."""
-        return self._setup.stepper.hess_inv(self._inner)
+        return over_leading(self._setup.stepper.hess_inv, self.status.ndim)(self._inner)
 
     def __repr__(self) -> str:
         return f"State(method={self._setup.method}, status={self.status}, nit={self.nit}, nfev={self.nfev})"

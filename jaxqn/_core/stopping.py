@@ -34,7 +34,7 @@ PROBE_LENGTH = 0.01
 LEAST_PATIENCE, MOST_PATIENCE = 3, 100
 # Restarts that are granted on the word of the slopes alone, which may be noise.
 MOST_PARDONS = 10
-# Divergence gives no cheap sign, so it is looked for once in this many evaluations: in all lanes at once.
+# Divergence gives no cheap sign, so it is looked for once in this many evaluations, which lanes count alike.
 REVIEW_PERIOD = 16
 
 
@@ -175,7 +175,7 @@ class Watch(Record):
         return first_of(status, *((now.feasible & holds, code) for holds, code in cases))
 
     def _calm_after(self, now: Pass, move: Array, gx_max: Array) -> Array:
-        """Each short step in a row counts 1, and 1 more for each digit beyond the tolerance."""
+        """Of the steps that are reviewed, each short one in a row counts 1, and 1 more for each spare digit."""
         f, is_tiny = jnp.abs(now.point.f), now.point.g_norm <= TINY_GRADIENT
         # |f| is a fair scale only if f has fallen by as much. Then the gradient speaks too, and the approach counts.
         is_clear = (gx_max <= APPROACH * GRADIENT_TOLERANCE * jnp.minimum(f, jnp.abs(self.f_start - f))) & ~is_tiny

@@ -66,6 +66,7 @@ class LBFGS(Method):
         history_dtype: "float32" keeps the pairs, and takes their products with the gradient, in float32.
             All else stays in the precision of x. That halves the history, and suits a problem whose
             curvatures are within about 10⁷ of each other and 10³⁰ of 1. None is the precision of x.
+            `hess_inv`, and so a derivative, makes a wide copy. It takes neither bounds nor equalities.
 
     Example:
         >>> result = jaxqn.minimize(lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(3), method=jaxqn.LBFGS(memory=20))

@@ -156,7 +156,7 @@ def _size(point: Point) -> Array:
     return jnp.where(point.g_norm > 0, point.g_norm, 1)
 
 
-def _learn(B: SR1, s: Vector, y: Vector, usable: Array, of_y: Array | None = None) -> tuple[SR1, Corrections, Array]:
+def _learn(B: SR1, s: Vector, y: Vector, usable: Array, of_y: Array) -> tuple[SR1, Corrections, Array]:
     """Store any finite pair. σ changes with the pairs, so each faces the skipping rule afresh every time."""
     gram = B._gram.appended(B._ring, s, y, of_y)
     taken = usable & is_storable(gram)

@@ -113,7 +113,9 @@ class Iteration:
         g = secant.new.g / g_norm  # so that its square stays in range
         u, w, rho = self._orthogonalise(model, g)
         looks = secant.usable | secant.opening  # at x0 the step is zero, and the update is skipped
-        accepted = looks & is_positive(rho) & (rho >= self.acceptance * g.norm()) & (old.r < g.size)
+        accepted = (
+            looks & is_positive(rho) & (rho >= self.acceptance * g.norm()) & (old.r < min(g.size, self.capacity + 1))
+        )
 
         # Expand, (2.5) and (2.6); then update, and reinitialise.
         new = accepted & (jnp.arange(self.capacity + 1, dtype=old.r.dtype) == old.r)

@@ -48,10 +48,19 @@ class ScaledBNS(Method):
 
     Where f is far from quadratic, y is rescaled to the curvature at the end of the step. Where it
     is close, the pair is made conjugate to the last two. And the initial matrix is a diagonal that
-    learns the scale of each variable.
+    learns the scale of each variable. An iteration costs four products with S or Y, and about twice
+    the other work of `LBFGS`.
+
+    This is what `auto` runs, except with equalities. Name it to keep it, or to change its memory.
+
+    Args:
+        memory: The number m ≥ 3 of pairs that are kept.
     """
 
     memory: int = 10
+
+    def __post_init__(self) -> None:
+        self._require_count("memory", least=CORRECTIONS + 1)
 
     def _stepper(self, space: Space) -> Line:
         return Line(self, Wolfe(growth=20))

@@ -12,6 +12,7 @@ from jaxqn._methods import choice
 from jaxqn._methods.base import Method
 from jaxqn._methods.lbfgs import LBFGS
 from jaxqn._methods.lsr1 import LSR1
+from jaxqn._methods.scaled_bns import ScaledBNS
 from jaxqn.optax._damped import search_free
 from jaxqn.optax._searched import searched
 from jaxqn.optax._unscaled import UnscaledLBFGS
@@ -132,7 +133,8 @@ def _lbfgs_method(memory_size: Any, scale_init_precond: bool) -> Method:
 
 
 def _line_method(given: str | Method) -> Method:
-    method = choice.named(given)
+    # A saved optax state does not name its method, so here "auto" can never change.
+    method = ScaledBNS() if isinstance(given, str) and given.lower() == "auto" else choice.named(given)
     if isinstance(method, LSR1):
         raise ValueError("`method` 'lsr1' has a trust region in place of a line search. Use it in jaxqn.minimize.")
     return method

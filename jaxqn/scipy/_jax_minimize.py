@@ -73,7 +73,7 @@ def minimize(
     state = _stepwise.init(
         x0,
         method=BFGS() if is_dense else LBFGS(positive_integer("maxcor", given.get("maxcor", 10))),
-        gtol=GRADIENT_TOLERANCE if gtol is None else gtol,
+        gtol=0 if gtol is None else gtol,  # the precision limit is then a success, for derivatives too
         ftol=given.get("ftol"),
         maxiter=given.get("maxiter", ITERATIONS_PER_VARIABLE * x0.size if unlimited else None),
         maxfun=jnp.minimum(maxfun, maxgrad),
@@ -81,7 +81,8 @@ def minimize(
     search_limit = "line_search_maxiter" if is_dense else "maxls"
     state = with_search_limit(state, search_limit, given.get(search_limit))
     order = _checked_norm((options or {}).get("norm", np.inf))
-    result = _stepwise.resume(fun, state._replace(_watch=JaxRule(**vars(state._watch), order=order)), args)
+    rule = JaxRule(**vars(state._watch), order=order, least_gtol=GRADIENT_TOLERANCE if gtol is None else 0)
+    result = _stepwise.resume(fun, state._replace(_watch=rule), args)
 
     failed_search = 3 if is_dense else 5
     codes: dict[Status, ArrayLike] = {
@@ -103,6 +104,7 @@ class JaxRule(Watch):
     """The stopping rule with JAX's two tests: `gtol` on a norm of any order, and an absolute `ftol`."""
 
     order: float = static()
+    least_gtol: float = static()
 
     def conclude(self, now: Pass, limits: Limits, status: Array) -> Array:
         assert limits.gtol is not None
@@ -112,7 +114,7 @@ class JaxRule(Watch):
             # Over the largest entry, so that no power overflows.
             shares = abs(point.g / size).map(lambda share: share**self.order)
             size = jnp.where(size == 0, 0, size * shares.sum() ** (1 / self.order))
-        cases = [(size <= limits.gtol, Status.CONVERGED)]
+        cases = [(size <= jnp.maximum(limits.gtol, self.least_gtol), Status.CONVERGED)]
         if limits.ftol is not None:
             small = (limits.ftol > 0) & (now.before.f - point.f < limits.ftol)
             cases.append((now.moved & ~now.failed & small, Status.SMALL_DECREASE))

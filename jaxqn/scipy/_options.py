@@ -12,6 +12,7 @@ from jaxqn._core import limits
 from jaxqn._core.state import State
 from jaxqn._methods import choice
 from jaxqn._methods.base import Method
+from jaxqn._methods.corrected_bns import CorrectedBNS
 from jaxqn._methods.lbfgs import LBFGS
 from jaxqn._methods.scaled_bns import CORRECTIONS, ScaledBNS
 from jaxqn._steps.line import Line
@@ -64,6 +65,8 @@ class Options:
         # `auto` corrects each pair by earlier ones, which so short a memory does not hold.
         if isinstance(method, ScaledBNS) and memory <= CORRECTIONS:
             method = LBFGS()
+        if isinstance(method, CorrectedBNS):
+            return CorrectedBNS(memory, min(method._count, memory - 1))
         return dataclasses.replace(method, memory=memory)
 
 

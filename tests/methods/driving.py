@@ -98,6 +98,7 @@ def _turn(rule, model, x, f, g, d, t, f_new, g_new, usable):
         slopes=(g @ d, g_new @ d),
         f_rounding=jnp.finfo(x.dtype).eps * jnp.abs(f),
         usable=usable,
+        follows_model=True,
     )
     model, direction = rule._turn(model, secant)
     H = rule._hess_inv(model)

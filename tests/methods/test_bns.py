@@ -1,12 +1,14 @@
 """L-BFGS, corrected BNS, and the BFGS matrix on a learnt diagonal."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.linalg import inv, norm, solve
 
-from jaxqn import LBFGS, CorrectedBNS
-from jaxqn._methods.scaled_bns import ScaledBNS
+from jaxqn import LBFGS, CorrectedBNS, ScaledBNS
+from jaxqn._algebra.vector import Vector
+from jaxqn.curvature._diagonal_bfgs import learnt_diagonal
 from tests.methods.driving import CURVED, QUADRATIC, M, N, convex, gamma, run, stacked
 from tests.reference import corrected_bns, updates
 from tests.reference.samples import assert_close
@@ -98,3 +100,20 @@ def test_the_matrix_of_a_solver_has_its_inverse_and_root(method):
     B, root = jax.jit(lambda H: (H.inverse().todense(), H.sqrt().todense()))(method._hess_inv(step.model))
     assert_close(B, inv(step.H))
     assert_close(root @ root.T, step.H)
+
+
+@pytest.mark.parametrize("problem", [QUADRATIC, convex(0.003)], ids=["quadratic", "nearly"])
+def test_the_products_that_scaled_bns_derives_make_its_pairs_conjugate(problem):
+    H = run(ScaledBNS(M), problem, M + 3)[-1].model.H
+    S, Y = (np.roll(rows.blocks[0], -int(H._slot), axis=0) for rows in (H._S, H._Y))
+    np.testing.assert_allclose([np.diag(S @ Y.T)[-1], S[-2] @ Y[-1], Y[-2] @ S[-1]], [1, 0, 0], atol=1e-9)
+
+
+def test_the_learnt_diagonal_is_that_of_the_bfgs_update():
+    random = np.random.default_rng(0)
+    units, s = 10 ** random.uniform(-3, 3, N), random.normal(size=N)
+    y = s * random.uniform(0.1, 10, N)
+    gamma = s @ y / (y @ (units * y))
+    B = inv(updates.inverse_bfgs(gamma * np.diag(units), s, y))
+    (found,) = learnt_diagonal(*(Vector((jnp.asarray(v),)) for v in (units, s, y))).blocks
+    np.testing.assert_allclose(found, (1 / (gamma * np.diag(B))) ** 0.99, rtol=0.06)

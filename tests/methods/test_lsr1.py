@@ -90,7 +90,7 @@ def test_the_model_is_sr1_over_the_latest_pairs_from_a_sigma_above_their_curvatu
 
     @jax.jit
     def learn(B, s, y, usable):
-        B = _learn(B, Vector((s,)), Vector((y,)), usable)[0]
+        B = _learn(B, Vector((s,)), Vector((y,)), usable, B._ring.rows.products(Vector((y,))))[0]
         return B, B.todense()
 
     B = curvature.SR1.empty(S[0], M)
