@@ -64,7 +64,7 @@ def test_nested_vmap_over_starts_and_closed_over_data():
 
 
 @pytest.mark.parametrize(
-    "options", [*({"method": method} for method in METHODS), {"equality": lambda x: x[0]}], ids=str
+    "options", [*({"method": method} for method in METHODS), {"equality": lambda x: x[0]}], ids=[*METHODS, "equality"]
 )
 def test_the_matrices_of_a_batch_are_a_batch_of_matrices(options):
     def diagonals(starts):
