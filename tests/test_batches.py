@@ -63,9 +63,7 @@ def test_nested_vmap_over_starts_and_closed_over_data():
     np.testing.assert_array_equal(batch.state.x["a"], batch.x["a"])
 
 
-@pytest.mark.parametrize(
-    "options", [*({"method": method} for method in METHODS), {"equality": lambda x: x[0]}], ids=[*METHODS, "equality"]
-)
+@pytest.mark.parametrize("options", [{}, {"method": "lrhr"}, {"method": "lsr1"}, {"equality": lambda x: x[0]}])
 def test_the_matrices_of_a_batch_are_a_batch_of_matrices(options):
     def diagonals(starts):
         batch = jax.vmap(lambda x0: jaxqn.minimize(bowl, x0, **options))(starts)

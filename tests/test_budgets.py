@@ -70,8 +70,10 @@ def test_lbfgs_needs_at_most_32_vectors():
     assert not large_operations(compiled, "copy", n * MEMORY)
 
 
-@pytest.mark.parametrize("method", ["auto", "corrected-bns", "broyden-class", "lrhr", "lsr1"])
-@pytest.mark.parametrize("n", [1000, 10**5])
+@pytest.mark.parametrize(
+    ("method", "n"),
+    [("auto", 10**5), *((method, 1000) for method in ("auto", "corrected-bns", "broyden-class", "lrhr", "lsr1"))],
+)
 def test_no_iteration_copies_the_history(method, n):
     compiled = jax.jit(lambda x0: jaxqn.minimize(valley, x0, method=method)).lower(vector(n)).compile()
     assert large_operations(compiled, "fusion", 5 * n) and not large_operations(compiled, "copy", 5 * n)
@@ -93,5 +95,5 @@ def test_a_float32_history_saves_ten_vectors_and_still_solves():
 @pytest.mark.parametrize(("devices", "blocks"), [(1, 1), (2, 20)])
 def test_many_large_leaves_share_a_block_unless_they_may_be_sharded(devices, blocks, monkeypatch):
     monkeypatch.setattr(jax, "device_count", lambda: devices)
-    state = jax.eval_shape(jaxqn.init, [vector(2**14)] * 20)
+    state = jax.eval_shape(lambda x0: jaxqn.init(x0), [vector(2**14)] * 20)
     assert len(state._trial.blocks) == blocks

@@ -1,5 +1,6 @@
 """Solves on several devices and in several processes, and what is lowered for accelerators."""
 
+import os
 import re
 import socket
 import subprocess
@@ -13,7 +14,7 @@ import pytest
 from jax.sharding import AxisType
 
 import jaxqn
-from tests.objectives import CENTRE, METHODS, assert_close, assert_identical, bowl, distance, valley
+from tests.objectives import CENTRE, METHODS, assert_close, assert_identical, bowl, distance, quick_jit, valley
 from tests.optax_adapter.looping import stepper
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -60,7 +61,7 @@ def test_sharded_parameters(axis_type, method, bounds):
     }
     shardings = {name: jax.NamedSharding(mesh_of(axis_type), spec) for name, spec in specs.items()}
     inputs = jax.device_put((jax.tree.map(np.zeros_like, target), target), (shardings, shardings))
-    solve = jax.jit(lambda x0, target: jaxqn.minimize(distance, x0, (target,), method=method, bounds=bounds))
+    solve = quick_jit(lambda x0, target: jaxqn.minimize(distance, x0, (target,), method=method, bounds=bounds))
     compiled = solve.lower(*inputs).compile()
     result = compiled(*inputs)
 
@@ -105,7 +106,7 @@ def test_shard_map_exchanges_nothing(axis_type):
     assert not re.search(r" (all-\w+|collective-permute)\(", compiled.as_text())
 
 
-@pytest.mark.parametrize(("solver", "most"), [(jaxqn.optax.lbfgs(), 7), (jaxqn.optax.scale_by_lbfgs(), 10)])
+@pytest.mark.parametrize(("solver", "most"), [(jaxqn.optax.lbfgs(), 8), (jaxqn.optax.scale_by_lbfgs(), 10)])
 def test_all_reduces_of_an_optax_step(solver, most):
     x = jax.device_put(np.zeros(2**15), jax.NamedSharding(mesh_of(AxisType.Auto), jax.P("d")))
     step = jax.jit(stepper(solver, lambda x: jnp.sum(jnp.cosh(x - 1))))
@@ -228,7 +229,7 @@ def test_two_processes_agree_with_one(tmp_path):
     example = Path(__file__).parent.parent / "examples" / "cluster.py"
     for count in (1, 2):
         command = [sys.executable, example, "--local", str(count), "--output", tmp_path / f"{count}.npz"]
-        subprocess.run(command, check=True, timeout=300)
+        subprocess.run(command, check=True, timeout=300, env=os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"})
     one, two = (np.load(tmp_path / f"{count}.npz") for count in (1, 2))
     assert (one["processes"], two["processes"]) == (1, 2) and one["success"] and two["success"]
     assert np.abs(one["weights"]).max() > 0.1

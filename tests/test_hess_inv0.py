@@ -1,12 +1,12 @@
 """`hess_inv0=` in each form, for every kind of method."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxqn
+from tests.objectives import quick_jit
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -18,7 +18,7 @@ LIMITED = ["auto", "lbfgs", "corrected-bns", "broyden-class", "lrhr", "lsr1"]
 DENSE = ["bfgs", "sr1", "ssbroyden", "rhr"]
 
 
-@jax.jit
+@quick_jit
 def exchange(state, b):
     x = jaxqn.ask(state)
     return jaxqn.tell(state, 0.5 * x @ HESSIAN @ x - b @ x, HESSIAN @ x - b)

@@ -88,12 +88,12 @@ class TrustRegion:
         usable = context.live & ~first & jnp.isfinite(trial.f)
         # One product with the trial's gradient serves both the new pair and the next step.
         s_own, y, ring = scaled(reciprocal(root), s), scaled(root, trial.g - point.g), state.B._ring
-        unit, at_trial = balance(s_own, y), ring.products(scaled(root, trial.g) * (1 / _size(trial)))
-        of_y = (unit * _size(trial)) * at_trial - (unit * _size(point)) * state.products
+        unit, at_trial = balance(s_own, y), ring.products(scaled(root, trial.g) * (1 / trial.g_size))
+        of_y = (unit * trial.g_size) * at_trial - (unit * point.g_size) * state.products
         B, corrections, taken = _learn(state.B, unit * s_own, unit * y, usable, of_y.ravel())
 
         g, size, sg, products = select(
-            accepted, (trial.g, _size(trial), slope, at_trial), (point.g, _size(point), slope0, state.products)
+            accepted, (trial.g, trial.g_size, slope, at_trial), (point.g, point.g_size, slope0, state.products)
         )
         g, new = scaled(root, g), taken & (jnp.arange(self.memory, dtype=ring.slot.dtype) == ring.slot)
         own = jnp.stack([unit * (sg / size), (unit * y).dot(g * (1 / size))])
@@ -105,7 +105,8 @@ class TrustRegion:
         Sg, Yg = B._ring.by_age(products.ravel() * (size / g_length)).reshape(2, -1)
         Qg = jnp.where(B._gram.valid, Yg - sigma * Sg, 0)
         spectrum = trust_region.Spectrum.of(corrections, sigma)
-        h, weights, predicted = trust_region.solve(spectrum, sigma, Qg, g_length, radius, g.size)
+        n = min(g.size, self.memory + 1)  # only whether the pairs span it matters, and an int32 may not hold it
+        h, weights, predicted = trust_region.solve(spectrum, sigma, Qg, g_length, radius, n)
         weights = jnp.where(B._gram.valid, weights, 0)
         step = -h * g + B._ring.combine(B._ring.by_slot(jnp.concatenate([-sigma * weights, weights])))
         step, length = scaled(root, step), radius * (step / radius).norm()
@@ -149,11 +150,6 @@ def _capped(state: TrustState, context: Context) -> TrustState:
     share, region = jnp.minimum(1, context.max_step / state.step.max_norm()), state.region
     region = region._replace(length=share * region.length, predicted=share * region.predicted)
     return state._replace(step=share * state.step, region=region)
-
-
-def _size(point: Point) -> Array:
-    """A divisor that keeps products with the gradient in range."""
-    return jnp.where(point.g_norm > 0, point.g_norm, 1)
 
 
 def _learn(B: SR1, s: Vector, y: Vector, usable: Array, of_y: Array) -> tuple[SR1, Corrections, Array]:

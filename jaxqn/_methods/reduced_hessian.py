@@ -109,7 +109,7 @@ class Iteration:
         return Reduced(jnp.ones((), jnp.int32), sigma, R, T, v * T[0], q * T[0], jnp.array(True))
 
     def _turn(self, model: Model, secant: Secant) -> tuple[Model, Vector]:
-        old, g_norm = model.reduced, secant.new.g_norm
+        old, g_norm = model.reduced, secant.new.g_size
         g = secant.new.g / g_norm  # so that its square stays in range
         u, w, rho = self._orthogonalise(model, g)
         looks = secant.usable | secant.opening  # at x0 the step is zero, and the update is skipped

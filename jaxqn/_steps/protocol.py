@@ -64,6 +64,11 @@ class Point(Record):
     equalities: Equalities | None = None
 
     @property
+    def g_size(self) -> Array:
+        """A divisor that keeps products with g in range, and is never zero."""
+        return jnp.where(self.g_norm > 0, self.g_norm, 1)
+
+    @property
     def reduced(self) -> "Point":
         """The point as the stopping rule sees it, with the residual for g."""
         return self if self.residual is None else self._replace(g=self.residual.g, g_norm=self.residual.norm)

@@ -46,7 +46,7 @@ def solve(spectrum: Spectrum, sigma: Array, Qg: Array, g_length: Array, radius: 
     """Minimise gᵀp + ½pᵀBp over ‖p‖ ≤ radius, given Qᵀg/‖g‖ and ‖g‖."""
     # Work in units where ‖g‖ and the radius are 1. The last entry stands for the space outside Q.
     a = matvec(spectrum.X.T, Qg)
-    spans_all = spectrum.rank >= min(n, a.size + 1)
+    spans_all = spectrum.rank >= n
     a = jnp.append(a, jnp.where(spans_all, 0, jnp.sqrt(jnp.maximum(1 - dot(a, a), 0))))
     values = jnp.append(spectrum.values, sigma) * (radius / g_length)
 

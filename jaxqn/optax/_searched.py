@@ -107,7 +107,14 @@ def searched(method: Method, rate: Callable[[Array], Any]) -> optax.GradientTran
         end = _search(compass.wolfe, evaluate, search, f, gradient, noise)
 
         length = end.search.step
-        failed = (length == 0) & (factor != 0) & (kept.memory.slope != 0)
+
+        def stays() -> Array:
+            there = space.pack(optax.apply_updates(arrays, step_of(length)))
+            return (there - space.pack(arrays)).max_norm() == 0
+
+        # A search can accept a step that is lost in the rounding of x, if two programs round the gradient differently.
+        is_lost = jax.lax.cond(jnp.abs(end.value - f) <= noise.least, stays, lambda: length == 0)
+        failed = is_lost & (factor != 0) & (kept.memory.slope != 0)
         stored = store(kept._replace(progress=kept.progress._replace(noise=end.search.noise, failed=failed)))
         step, grad = (space.skeleton.fill(each, with_fixed=False) for each in (step_of(length), end.grad))
         return step, QuasiNewtonState(count, length, end.value, grad, end.evaluations, stored)

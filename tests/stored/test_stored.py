@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxqn
-from tests.objectives import assert_close, assert_identical
+from tests.objectives import assert_close, assert_identical, quick_jit
 from tests.stored.cases import AFTER, BEFORE, FOLDER, SOLVES, TRANSFORMS, X0, flat, resumed, trained
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -20,7 +20,7 @@ def test_a_solve(name):
     assert (state.nit, state.status) == (BEFORE, jaxqn.Status.MAXITER)
     assert_identical(jaxqn.export_state(state), data)
     assert np.abs(flat(state.x) - later).max() > 1e-3
-    assert_close(resumed(name, state), later, 1e-6)
+    assert_close(quick_jit(lambda state: resumed(name, state))(state), later, 1e-6)
 
 
 @pytest.mark.parametrize("name", TRANSFORMS)
@@ -29,4 +29,4 @@ def test_an_optax_transformation(name):
     carry, later = flax.serialization.from_bytes(((X0, jax.eval_shape(solver.init, X0)), None), saved)
     assert flax.serialization.to_bytes((carry, later)) == saved
     assert np.abs(flat(carry[0]) - later).max() > 1e-3
-    assert_close(flat(trained(solver, carry, AFTER)[0]), later, 1e-6)
+    assert_close(quick_jit(lambda carry: flat(trained(solver, carry, AFTER)[0]))(carry), later, 1e-6)
