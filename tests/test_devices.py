@@ -189,6 +189,13 @@ def test_every_kind_of_solve_traces_in_shard_map(solve):
 
 @pytest.mark.parametrize("copies", [1, 40], ids=["direct", "matrix-free"])
 def test_derivatives_in_shard_map(copies):
+    if copies > 1:
+        probe, centres = on_each_device(lambda c: jax.scipy.sparse.linalg.cg(lambda v: c * v, c + 1, maxiter=5)[0])
+        try:
+            probe.lower(centres)
+        except ValueError:
+            pytest.skip("JAX's own conjugate gradients fail inside shard_map, as in JAX 0.12.1")
+
     def mean(c):
         return jaxqn.minimize(distance, np.zeros((copies, 3)), (c**2,), method="lbfgs").x.sum() / copies
 
