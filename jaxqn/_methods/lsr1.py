@@ -42,9 +42,9 @@ class LSR1(Method):
     """Compact SR1, (5.2) of Byrd, Nocedal and Schnabel, in a trust region: it can follow negative curvature.
 
     The subproblem is solved exactly through the matrix's spectrum, the hard case included. The
-    model learns from rejected steps too. B₀ = σI, with σ = 1.1 · max yᵀy/sᵀy over the stored pairs:
-    the usual choices make the newest update singular. An evaluation costs three products with the
-    history, and O(m³).
+    model learns from rejected steps too, and a step that leaves the domain of f is shortened along
+    its direction. B₀ = σI, with σ = 1.1 · max yᵀy/sᵀy over the stored pairs: the usual choices make
+    the newest update singular. An evaluation costs three products with the history, and O(m³).
 
     Args:
         memory: The number m of pairs that are kept.
@@ -117,8 +117,13 @@ class TrustRegion:
         straight = accepted & (slope <= (1 - turn) * slope0) & (slope0 < 0) & (length < 2 * region.length)
         step, length, predicted = select(straight, (4 * s, 4 * region.length, -2 * slope), (step, length, predicted))
 
-        # A step that rounds to zero in x has no slope.
-        failed = ~first & (failed | (slope0 == 0) & (slope == 0)) | ~is_positive(predicted) | ~is_positive(length)
+        # From outside the domain of f, backtrack along the step.
+        outside = ~first & ~jnp.isfinite(trial.f + slope)
+        shortened = 0.1 * s, 0.1 * region.length, -0.1 * slope0 + 0.01 * (slope0 + region.predicted)
+        step, length, predicted = select(outside, shortened, (step, length, predicted))
+
+        # A predicted decrease that has underflowed is no failure until its step has been tried.
+        failed = (~first & failed) | ~(is_positive(predicted) | (predicted == 0)) | ~is_positive(length)
         region = region._replace(radius=jnp.maximum(radius, length), length=length, predicted=predicted)
         region = region._replace(rejections=jnp.where(first, 0, region.rejections))
         state = _capped(TrustState(B, root, step, products, region, failed), context)

@@ -28,12 +28,17 @@ class Region(NamedTuple):
         blind = lost & (slope <= slope0) & (self.rejections > 0)
         accepted = finite & (ratio > 1e-4) & ~blind
 
-        shrink = jnp.where(finite & (self.rejections < HASTY_REJECTIONS), 0.5, 0.1).astype(ratio.dtype)
+        shrink = jnp.where(self.rejections < HASTY_REJECTIONS, 0.5, 0.1).astype(ratio.dtype)
         grow = (ratio > 0.75) & (self.length > 0.8 * self.radius)
         radius = jnp.where(
             accepted & (ratio >= 0.1), jnp.where(grow, 2 * self.radius, self.radius), shrink * self.length
         )
+        # A trial outside the domain says nothing against the model. A smaller region would turn the step towards
+        # −g, which may point at the edge for good. A larger one turns it towards the model's minimiser.
+        radius = jnp.where(finite, radius, jnp.where(self.rejections == 0, 2 * self.length, self.radius))
         rejections = jnp.where(accepted, 0, self.rejections + 1)
         measured = jnp.where(accepted, NOISE_DECAY * measured, measured)
         region = self._replace(radius=radius, rejections=rejections, noise=measured)
-        return region, accepted, blind | (rejections >= MAX_REJECTIONS)
+        # On a convex model −gᵀs is at least the predicted decrease. Far less shows a step lost in the rounding of x.
+        rounded_away = lost & (-slope0 <= 0.1 * self.predicted)
+        return region, accepted, blind | rounded_away | (rejections >= MAX_REJECTIONS)
