@@ -1,27 +1,38 @@
 """The saved states that every release must open. `python -m tests.stored.cases` writes those that are missing.
 
-Never rewrite a file: it stands for what users have saved.
+Never rewrite a file of a released format: it stands for what users have saved.
 """
 
+import dataclasses
+import gzip
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import flax.serialization
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 
 import jaxqn
-from tests.objectives import METHODS, bowl
+from jaxqn import Status
+from tests.objectives import bowl
 
-FOLDER = Path(__file__).parent / "format-1"
+FOLDER = Path(__file__).parent
 X0 = {"a": np.array([0.5, 0.0]), "b": np.array(0.25)}
+SINGLE = jax.tree.map(np.float32, X0)
+COMPLEX = {"a": np.array([0.5 + 1j, -1j]), "b": np.array(0.25)}
+# On either side of the size from which a leaf is a block of its own. Their entries repeat, so the files compress.
+LARGE = {"a": np.zeros((100, 100)), "b": np.zeros(2**14 - 1), "c": np.zeros((128, 128))}
+DIAGONAL = X0 | {"a": np.array([1.0, 0.5])}
 # Each file also holds the x that its release reached in so many more iterations.
 BEFORE, AFTER = 4, 3
 
 
 def flat(x):
-    return jnp.append(x["a"], x["b"])
+    return ravel_pytree(x)[0]
 
 
 def fun(x):
@@ -32,6 +43,24 @@ def with_aux(x):
     return fun(x), {"x": flat(x)}
 
 
+def of_complex(x):
+    return bowl(flat(x).real) + 2 * bowl(flat(x).imag, np.array([2.0, 1.0, 0.0]))
+
+
+def of_large(x):
+    return bowl(jnp.stack([leaf.mean() for leaf in x.values()]))
+
+
+def tilted(x):
+    """Its gradient never vanishes."""
+    return fun(x) + 0.3 * jnp.sum(flat(x))
+
+
+def steep(x):
+    """The first step, of length 1, is far too long."""
+    return bowl(30 * (flat(x) - flat(X0)))
+
+
 def sphere(x):
     return flat(x) @ flat(x) - 9
 
@@ -40,56 +69,124 @@ def system(x):
     return jax.grad(bowl)(flat(x))
 
 
-# The solver, the function and its options.
+@dataclasses.dataclass
+class Solve:
+    options: dict[str, Any]
+    fun: Callable = fun
+    x0: Any = dataclasses.field(default_factory=lambda: X0)
+    solver: Callable = jaxqn.minimize
+    status: Status = Status.MAXITER
+    lanes: int = 0
+
+    def paused(self):
+        def one(x0):
+            return self.solver(self.fun, x0, **({"maxiter": BEFORE} | self.options)).state
+
+        if not self.lanes:
+            return one(self.x0)
+        return jax.vmap(lambda shift: one(jax.tree.map(lambda a: a - shift, self.x0)))(jnp.arange(self.lanes))
+
+    def later(self, state):
+        def one(state):
+            limits = {"maxiter": state.nit + AFTER, "maxfun": 1000}
+            return flat(jaxqn.resume(self.fun, state, equality=self.options.get("equality"), **limits).x)
+
+        return jax.vmap(one)(state) if self.lanes else one(state)
+
+
+@dataclasses.dataclass
+class Training:
+    solver: optax.GradientTransformation
+    fun: Callable = fun
+    x0: Any = dataclasses.field(default_factory=lambda: X0)
+    steps: int = BEFORE
+
+    def trained(self, carry, count):
+        def step(_, carry):
+            x, state = carry
+            value, grad = jax.value_and_grad(self.fun)(x)
+            given = jax.tree.map(jnp.conj, grad)
+            updates, state = self.solver.update(given, state, x, value=value, grad=grad, value_fn=self.fun)
+            return optax.apply_updates(x, updates), state
+
+        return jax.lax.fori_loop(0, count, step, carry)
+
+    def paused(self):
+        return self.trained((self.x0, self.solver.init(self.x0)), self.steps)
+
+    def later(self, carry):
+        return flat(self.trained(carry, AFTER)[0])
+
+
+FIRST_METHODS = ["auto", "lbfgs", "corrected-bns", "broyden-class", "lrhr", "rhr", "bfgs", "sr1", "lsr1", "ssbroyden"]
+EVERY_LIMIT = {"gtol": 1e-9, "ftol": 1e-14, "max_step": 0.4, "maxfun": 500, "trace": 3, "hess_inv0": 0.1}
+
 SOLVES = {
-    **{method: (jaxqn.minimize, fun, {"method": method}) for method in METHODS},
-    "narrow": (jaxqn.minimize, fun, {"method": jaxqn.LBFGS(3, "float32"), "hess_inv0": X0 | {"a": np.ones(2)}}),
-    "bounds": (jaxqn.minimize, with_aux, {"bounds": (-1.5, 4), "has_aux": True, "trace": 6, "gtol": 1e-9}),
-    "equality": (jaxqn.minimize, fun, {"equality": sphere}),
-    **{method: (jaxqn.root, system, {"method": method}) for method in ("broyden", "multisecant")},
+    **{method: Solve({"method": method}) for method in FIRST_METHODS},
+    **{method: Solve({"method": method}, system, solver=jaxqn.root) for method in ("broyden", "multisecant")},
+    "narrow": Solve({"method": jaxqn.LBFGS(3, "float32"), "hess_inv0": X0 | {"a": np.ones(2)}}),
+    "bounds": Solve({"bounds": (-1.5, 4), "has_aux": True, "trace": 6, "gtol": 1e-9}, with_aux),
+    "equality": Solve({"equality": sphere}),
+    **{f"float32-{method}": Solve({"method": method}, x0=SINGLE) for method in ("auto", "lbfgs", "lrhr", "bfgs")},
+    "float32-root": Solve({"tol": 1e-5, "trace": 3}, system, SINGLE, jaxqn.root),
+    "complex": Solve({}, of_complex, COMPLEX),
+    "batch": Solve({"method": "lbfgs", "bounds": (-1.5, 4), "trace": 3}, lanes=3),
+    "large": Solve({"method": jaxqn.ScaledBNS(3)}, of_large, LARGE),
+    "unevaluated": Solve({"maxfun": 0}, status=Status.MAXFUN),
+    **{f"searching-{m}": Solve({"method": m, "maxfun": 2}, steep, status=Status.MAXFUN) for m in ("auto", "lsr1")},
+    "searching-equality": Solve({"equality": sphere, "maxfun": 2}, steep, status=Status.MAXFUN),
+    "converged": Solve({"maxiter": 100}, status=Status.CONVERGED),
+    "precision-limit": Solve({"maxiter": 100, "gtol": 0}, tilted, status=Status.PRECISION_LIMIT),
+    "every-limit-bounds": Solve(
+        EVERY_LIMIT | {"bounds": (-1.5, 4), "method": jaxqn.CorrectedBNS(3, 1), "value_and_grad": True},
+        jax.value_and_grad(fun),
+    ),
+    "every-limit-equality": Solve(
+        EVERY_LIMIT | {"equality": sphere, "ctol": 1e-8, "derivative": jaxqn.Implicit(1e-6, 50, "approximate", False)}
+    ),
+    **{f"diagonal-{m}": Solve({"method": m, "hess_inv0": DIAGONAL}) for m in ("auto", "broyden-class", "lrhr", "lsr1")},
+    "diagonal-equality": Solve({"equality": sphere, "hess_inv0": DIAGONAL}),
 }
 
-TRANSFORMS = {
-    "lbfgs": jaxqn.optax.lbfgs(),
-    "lbfgs-unscaled": jaxqn.optax.lbfgs(scale_init_precond=False),
-    "lbfgs-no-search": jaxqn.optax.lbfgs(linesearch=None),
-    "value_only": jaxqn.optax.value_only(),
-    "scale_by_lbfgs": optax.chain(jaxqn.optax.scale_by_lbfgs(), optax.scale(-1)),
-    "scale_by_quasi_newton": optax.chain(jaxqn.optax.scale_by_quasi_newton(), optax.scale(-1)),
-    **{
-        f"quasi_newton-{method}": jaxqn.optax.quasi_newton(method)
-        for method in METHODS
-        if method not in ("lbfgs", "lsr1")
-    },
+TRAININGS = {
+    "lbfgs": Training(jaxqn.optax.lbfgs()),
+    "lbfgs-unscaled": Training(jaxqn.optax.lbfgs(scale_init_precond=False)),
+    "lbfgs-no-search": Training(jaxqn.optax.lbfgs(linesearch=None)),
+    "lbfgs-backtracking": Training(jaxqn.optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(20))),
+    "value_only": Training(jaxqn.optax.value_only()),
+    "scale_by_lbfgs": Training(optax.chain(jaxqn.optax.scale_by_lbfgs(), optax.scale(-1))),
+    "scale_by_quasi_newton": Training(optax.chain(jaxqn.optax.scale_by_quasi_newton(), optax.scale(-1))),
+    **{f"quasi_newton-{m}": Training(jaxqn.optax.quasi_newton(m)) for m in FIRST_METHODS if m not in ("lbfgs", "lsr1")},
+    **{f"float32-{m}": Training(jaxqn.optax.quasi_newton(m), x0=SINGLE) for m in ("auto", "lrhr")},
+    "complex": Training(jaxqn.optax.lbfgs(), of_complex, COMPLEX),
+    "large": Training(jaxqn.optax.lbfgs(memory_size=2), of_large, LARGE),
+    "searching": Training(jaxqn.optax.value_only("lbfgs"), steep, steps=2),
 }
 
 
-def resumed(name, state):
-    _, function, options = SOLVES[name]
-    return flat(jaxqn.resume(function, state, equality=options.get("equality"), maxiter=BEFORE + AFTER).x)
+def write_solve(path, case):
+    state = case.paused()
+    np.savez_compressed(path, later=case.later(state), **jaxqn.export_state(state))
 
 
-def trained(solver, carry, count):
-    def step(_, carry):
-        x, state = carry
-        value, grad = jax.value_and_grad(fun)(x)
-        updates, state = solver.update(grad, state, x, value=value, grad=grad, value_fn=fun)
-        return optax.apply_updates(x, updates), state
-
-    return jax.lax.fori_loop(0, count, step, carry)
+def write_training(path, case):
+    carry = case.paused()
+    saved = flax.serialization.to_bytes((carry, case.later(carry)))
+    path.write_bytes(gzip.compress(saved, mtime=0) if path.suffix == ".gz" else saved)
 
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    FOLDER.mkdir(exist_ok=True)
-    for name, (solve, function, options) in SOLVES.items():
-        if not (path := FOLDER / f"{name}.npz").exists():
-            state = solve(function, X0, maxiter=BEFORE, **options).state
-            np.savez_compressed(path, later=resumed(name, state), **jaxqn.export_state(state))
-    for name, solver in TRANSFORMS.items():
-        if not (path := FOLDER / f"{name}.msgpack").exists():
-            carry = trained(solver, (X0, solver.init(X0)), BEFORE)
-            path.write_bytes(flax.serialization.to_bytes((carry, flat(trained(solver, carry, AFTER)[0]))))
+    for name, case in SOLVES.items():
+        if not (path := FOLDER / "format-1" / f"{name}.npz").exists():
+            write_solve(path, case)
+    for name, case in TRAININGS.items():
+        if not (path := training_path(name)).exists():
+            write_training(path, case)
+
+
+def training_path(name):
+    return FOLDER / "format-1" / f"{name}.msgpack{'.gz' * (name == 'large')}"
 
 
 if __name__ == "__main__":

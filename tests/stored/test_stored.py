@@ -1,4 +1,6 @@
-"""States of format 1 open whole, and go on as they did."""
+"""Saved states open whole, and go on as they did."""
+
+import gzip
 
 import flax.serialization
 import jax
@@ -6,27 +8,40 @@ import numpy as np
 import pytest
 
 import jaxqn
-from tests.objectives import assert_close, assert_identical, quick_jit
-from tests.stored.cases import AFTER, BEFORE, FOLDER, SOLVES, TRANSFORMS, X0, flat, resumed, trained
+from jaxqn import Status
+from tests.objectives import assert_close, quick_jit
+from tests.stored.cases import FOLDER, SOLVES, TRAININGS, flat, training_path
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
+def contents(data):
+    """The arrays of a state, whatever their names."""
+    arrays = (np.asarray(array) for name, array in data.items() if name not in ("format", "description"))
+    return sorted((array.dtype.name, array.shape, array.tobytes()) for array in arrays)
+
+
+def assert_goes_on(case, start, x, later, moves=True):
+    tolerance = 1e-6 if np.finfo(later.dtype).bits == 64 else 1e-4
+    assert (np.abs(x - later).max() > 10 * max(tolerance, 1e-4)) == moves
+    assert_close(quick_jit(case.later)(start), later, tolerance)
+
+
 @pytest.mark.parametrize("name", SOLVES)
-def test_a_solve(name):
-    data = dict(np.load(FOLDER / f"{name}.npz"))
+def test_a_solve_of_format_1(name):
+    case, data = SOLVES[name], dict(np.load(FOLDER / "format-1" / f"{name}.npz"))
     later = data.pop("later")
-    state = jaxqn.import_state(data, like=X0)
-    assert (state.nit, state.status) == (BEFORE, jaxqn.Status.MAXITER)
-    assert_identical(jaxqn.export_state(state), data)
-    assert np.abs(flat(state.x) - later).max() > 1e-3
-    assert_close(quick_jit(lambda state: resumed(name, state))(state), later, 1e-6)
+    state = jaxqn.import_state(data, like=case.x0)
+    assert data["format"] == 1 and np.all(state.status == case.status)
+    assert contents(jaxqn.export_state(state)) == contents(data)
+    x = jax.vmap(flat)(state.x) if case.lanes else flat(state.x)
+    assert_goes_on(case, state, x, later, moves=case.status in (Status.MAXITER, Status.MAXFUN))
 
 
-@pytest.mark.parametrize("name", TRANSFORMS)
+@pytest.mark.parametrize("name", TRAININGS)
 def test_an_optax_transformation(name):
-    solver, saved = TRANSFORMS[name], (FOLDER / f"{name}.msgpack").read_bytes()
-    carry, later = flax.serialization.from_bytes(((X0, jax.eval_shape(solver.init, X0)), None), saved)
+    case, path = TRAININGS[name], training_path(name)
+    saved = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+    carry, later = flax.serialization.from_bytes(((case.x0, jax.eval_shape(case.solver.init, case.x0)), None), saved)
     assert flax.serialization.to_bytes((carry, later)) == saved
-    assert np.abs(flat(carry[0]) - later).max() > 1e-3
-    assert_close(quick_jit(lambda carry: flat(trained(solver, carry, AFTER)[0]))(carry), later, 1e-6)
+    assert_goes_on(case, carry, flat(carry[0]), later)
