@@ -4,10 +4,10 @@ import importlib
 from types import ModuleType
 
 from jaxqn import curvature
-from jaxqn._core.result import Result
-from jaxqn._core.state import State
-from jaxqn._core.status import Status
-from jaxqn._implicit.options import Implicit
+from jaxqn._api.minimize import minimize
+from jaxqn._api.root import root
+from jaxqn._api.stepwise import ask, init, result, resume, step, tell
+from jaxqn._driver.derivative import Implicit
 from jaxqn._methods.broyden_class import BroydenClass
 from jaxqn._methods.broyden_root import Broyden, Multisecant
 from jaxqn._methods.corrected_bns import CorrectedBNS
@@ -16,11 +16,13 @@ from jaxqn._methods.lbfgs import LBFGS
 from jaxqn._methods.lsr1 import LSR1
 from jaxqn._methods.reduced_hessian import LRHR, RHR
 from jaxqn._methods.scaled_bns import ScaledBNS
-from jaxqn._minimize import minimize
-from jaxqn._plot import plot
-from jaxqn._root import root
-from jaxqn._saving import export_state, import_state
-from jaxqn._stepwise import ask, init, result, resume, step, tell
+from jaxqn._results.plot import plot
+from jaxqn._results.result import Result
+from jaxqn._results.state import State
+from jaxqn._saving.state import export_state, import_state
+from jaxqn._status import Status
+
+__version__ = "0.2.0.dev0"
 
 __all__ = [
     "BFGS",

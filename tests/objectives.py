@@ -6,7 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-METHODS = ["auto", "lbfgs", "corrected-bns", "broyden-class", "lrhr", "rhr", "bfgs", "sr1", "lsr1", "ssbroyden"]
+from jaxqn._methods import registry
+from jaxqn._steps.model import Algorithm, BFGSModel, FullMatrix, Model
+
+
+def methods(ability=Algorithm):
+    """What a user calls each method of minimisation that has an ability."""
+    return [(*entry.spellings, "auto")[0] for entry in registry.entries(ability=ability)]
+
+
+METHODS, LINE_METHODS, BOUNDED, DENSE = map(methods, (Algorithm, Model, BFGSModel, FullMatrix))
+LIMITED = [method for method in METHODS if method not in DENSE]
 CENTRE = np.array([1.0, -2.0, 3.0])
 WEIGHTS = np.array([1.0, 5.0, 25.0])
 

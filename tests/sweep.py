@@ -14,10 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxqn
-from tests.objectives import METHODS
+from tests.objectives import BOUNDED, METHODS
 
 N, MAXFUN = 6, 5000
-BOUNDED = ("auto", "lbfgs", "corrected-bns")
 CASES = [
     (method, dtype, bounded)
     for dtype in ("float64", "float32")

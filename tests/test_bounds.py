@@ -12,9 +12,9 @@ from jaxqn import Status
 from jaxqn._algebra.rows import _gram_in_chunks
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
-from jaxqn._core import box
-from jaxqn._steps.box import Whitened, target
-from jaxqn._steps.protocol import Bounds
+from jaxqn._problems.terms import Box
+from jaxqn._steps.projected import target
+from jaxqn.curvature._matrix import unwrap
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -168,8 +168,8 @@ def test_gram_matrix_in_chunks():
 def compact_target(S, Y, initial, x, g, lower, upper):
     H = jaxqn.curvature.InverseBFGS.from_pairs(S, Y, memory=4, initial=initial)
     x, g, *bounds = (Vector((v,)) for v in (x, g, lower, upper))
-    free = box.free_gradient(x, g, Bounds(*bounds))
-    return H.todense(), Space.of(initial).flatten(target(Whitened(*H._whitened()), x, g, free, Bounds(*bounds)))
+    free = Box(*bounds).free_gradient(x, g)
+    return H.todense(), Space.of(initial).flatten(target(unwrap(H).scaled_pairs(), x, g, free, Box(*bounds)))
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -96,4 +96,4 @@ def test_a_float32_history_saves_ten_vectors_and_still_solves():
 def test_many_large_leaves_share_a_block_unless_they_may_be_sharded(devices, blocks, monkeypatch):
     monkeypatch.setattr(jax, "device_count", lambda: devices)
     state = jax.eval_shape(lambda x0: jaxqn.init(x0), [vector(2**14)] * 20)
-    assert len(state._trial.blocks) == blocks
+    assert len(state._state.trial.blocks) == blocks

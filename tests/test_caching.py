@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import jaxqn
-from jaxqn._core import hoisting
+from jaxqn._flow import hoisting
 from tests.objectives import CENTRE, assert_close, bowl
 
 X0 = np.zeros(3)

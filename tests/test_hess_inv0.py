@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxqn
-from tests.objectives import quick_jit
+from tests.objectives import DENSE, LIMITED, quick_jit
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -14,8 +14,6 @@ RNG = np.random.default_rng(0)
 N = 6
 FACTOR = RNG.normal(size=(N, N))
 HESSIAN, B = FACTOR @ FACTOR.T + np.diag(np.logspace(0, 2, N)), RNG.normal(size=N)
-LIMITED = ["auto", "lbfgs", "corrected-bns", "broyden-class", "lrhr", "lsr1"]
-DENSE = ["bfgs", "sr1", "ssbroyden", "rhr"]
 
 
 @quick_jit

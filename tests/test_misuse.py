@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxqn
-from tests.objectives import bowl
+from tests.objectives import DENSE, bowl
 
 X0 = np.zeros(3)
 
@@ -54,7 +54,7 @@ def test_memory_must_be_a_positive_integer(method):
         method(memory=2.5)
 
 
-@pytest.mark.parametrize("method", ["bfgs", "sr1", "ssbroyden", "rhr"])
+@pytest.mark.parametrize("method", DENSE)
 def test_a_dense_method_refuses_a_large_problem_at_once(method):
     with pytest.raises(ValueError, match=r"limit of n = \d+.*limited-memory.*'lbfgs'"):
         jaxqn.minimize(lambda x: pytest.fail("traced"), np.zeros(10**6), method=method)

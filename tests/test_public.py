@@ -15,10 +15,10 @@ import numpy as np
 import pytest
 
 import jaxqn
-from jaxqn._core.monitor import Info
-from jaxqn._core.trace import Trace
-from jaxqn._methods import choice
-from jaxqn._methods.base import Options
+from jaxqn._driver.monitor import Info
+from jaxqn._driver.trace import Trace
+from jaxqn._methods import registry
+from jaxqn._methods.base import Method, RootMethod
 from jaxqn.scipy import _jax_minimize, _options
 
 RELEASES = sorted(Path(__file__).with_name("released").glob("*.txt"))
@@ -47,7 +47,7 @@ def described(name, thing):
         yield from (f"{name}.{member.name} = {member.value}" for member in thing)
     elif inspect.isclass(thing):
         # The other classes are made by the library, or by their class methods.
-        is_called = issubclass(thing, Options) or thing is jaxqn.scipy.HessianUpdate
+        is_called = issubclass(thing, Method | RootMethod | jaxqn.Implicit | jaxqn.scipy.HessianUpdate)
         yield from parameters(name, thing) if is_called else [name]
         yield from (f"{name} is a {other}" for other, base in PUBLIC.items() if base in thing.__mro__[1:])
         fields = [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
@@ -62,10 +62,10 @@ def described(name, thing):
 def surface():
     for name, thing in (PUBLIC | {"info": Info, "result.trace": Trace}).items():
         yield from described(name, thing)
-    for method in ("auto", *choice.NAMED):
+    for method in ("auto", *(name for entry in registry.entries() for name in entry.spellings)):
         H = jax.eval_shape(lambda method=method: jaxqn.init(np.zeros(3), method=method).hess_inv)
         yield from (f"method={method!r} gives a {name}" for name, kind in PUBLIC.items() if kind in type(H).__mro__)
-    yield from (f"root(method={method!r})" for method in choice.NAMED_FOR_ROOTS)
+    yield from (f"root(method={name!r})" for entry in registry.entries(RootMethod) for name in entry.spellings)
     defaults = dataclasses.asdict(_options.Options.of({}))
     yield from (f"jaxqn.scipy.method has the option {name}={default!r}" for name, default in defaults.items())
     tied = dataclasses.asdict(_options.Options.of({"tol": 0.5}))

@@ -1,10 +1,12 @@
 """Exporting and importing a state."""
 
+import dataclasses
+import functools
 import json
 import subprocess
 import sys
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import flax.serialization
 import jax
@@ -16,7 +18,9 @@ from jax.sharding import AxisType
 
 import jaxqn
 from jaxqn._algebra import space
+from jaxqn._algebra.record import Record, stored_as, stored_leaves
 from tests.objectives import METHODS, assert_close, assert_identical, distance, valley
+from tests.stored import cases as stored
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -31,7 +35,8 @@ class Extras(NamedTuple):
 def scrambled(state):
     """Every entry differs, so that none can be lost or misplaced unseen."""
     random = np.random.default_rng(0)
-    return jax.tree.map(lambda a: jnp.asarray(random.normal(size=a.shape) * 100).astype(a.dtype), state)
+    state = jax.tree.map(lambda a: jnp.asarray(random.normal(size=a.shape) * 100).astype(a.dtype), state)
+    return jax.tree.map(lambda a: a % 11 if a is state.status else a, state)
 
 
 def through_npz(data, folder):
@@ -130,20 +135,70 @@ def test_another_process_resumes_with_identical_iterates(tmp_path):
         assert_identical(dict(np.load(tmp_path / f"after-{name}.npz")), jaxqn.export_state(unbroken.state))
 
 
+def with_description(data, description):
+    return data | {"description": np.frombuffer(json.dumps(description).encode(), np.uint8)}
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_description_that_lacks_a_key_is_refused_by_name(version):
+    data = dict(np.load(stored.FOLDER / "format-1/lrhr.npz"))
+    del data["later"]
+    if version == 2:
+        data = jaxqn.export_state(jaxqn.import_state(data, stored.X0))
+    description = json.loads(data["description"].tobytes())
+    for key in description:
+        damaged = with_description(data, {name: value for name, value in description.items() if name != key})
+        with pytest.raises(ValueError, match=f"'description'.*lacks '{key}'"):
+            jaxqn.import_state(damaged, stored.X0)
+
+
+def test_a_batch_goes_on_only_under_vmap():
+    state = jax.vmap(jaxqn.init)(np.stack([X0, X0]))
+    tell = lambda state: jaxqn.tell(state, 0.0, X0)
+    for call in jaxqn.ask, tell, functools.partial(jaxqn.step, valley), functools.partial(jaxqn.resume, valley):
+        with pytest.raises(ValueError, match=r"batch of shape \(2,\).*jax.vmap"):
+            call(state)
+
+
+@pytest.mark.parametrize(("dtype", "basis"), [("float32", "explicit"), ("float64", "implicit")])
+def test_a_state_stores_its_resolved_options(dtype, basis):
+    description = json.loads(jaxqn.export_state(jaxqn.init(X0.astype(dtype), method="lrhr"))["description"].tobytes())
+    assert description["options"] == dataclasses.asdict(jaxqn.LRHR(5, basis, True, basis == "explicit"))
+
+
+def test_a_renamed_field_keeps_its_stored_name():
+    class Old(Record):
+        a: Any
+        b: Any
+
+    class New(Record):
+        first: Any = stored_as("a")
+        wrapped: Any = stored_as(None)
+
+    assert stored_leaves(New(1, Old(None, (2, 3)))) == stored_leaves(Old(1, [2, 3]))
+    assert stored_leaves(Old(1, [2, 3])) == [(("a",), 1), (("b", "0"), 2), (("b", "1"), 3)]
+
+
 def test_what_does_not_fit_is_refused_by_name():
     like = {"a": X0, "b": 1.0}
     data = jaxqn.export_state(jaxqn.init(like))
-    description = json.loads(data["description"].tobytes()) | {"method": "Newton"}
+    described = lambda **changes: with_description(data, json.loads(data["description"].tobytes()) | changes)
     without = lambda name: {key: array for key, array in data.items() if key != name}
     for changed, given, message in [
         (data, like | {"a": np.zeros(5)}, r"`like`\['a'\] has shape \(5,\), and the saved x\['a'\] has \(4,\)"),
         (data, like | {"b": np.float32(1)}, r"`like`\['b'\] has dtype float32.*float64"),
         (data, {"a": X0, "c": 1.0}, r"\['b'\] is in only one"),
-        (data | {"format": np.array(2)}, like, "format 2, and this jaxqn reads up to 1"),
+        (data | {"format": np.array(3)}, like, "format 3, and this jaxqn reads up to 2"),
+        *((data | {"format": odd}, like, "'format'.*damaged") for odd in (np.ones(2, int), np.array("1"), 0, 1.5)),
+        (data | {"status": np.int32(99)}, like, "status 99"),
+        (data | {"description": np.frombuffer(b"[]", np.uint8)}, like, "'description'.*damaged"),
+        (data | {"description": np.array("text")}, like, "'description'.*damaged"),
+        (described(options={"colour": 1}), like, "'description'.*damaged.*colour"),
+        (described(kind="game"), like, "kind of problem game"),
         (without("point.g.1"), like, r"lacks the parts point\.g\.1"),
         (without("description"), like, "lacks the parts description"),
         (data | {"description": data["description"][:-3]}, like, "damaged"),
-        (data | {"description": np.frombuffer(json.dumps(description).encode(), np.uint8)}, like, "method Newton"),
+        (described(method="Newton"), like, "method Newton"),
         (data | {"nit": np.zeros(2, "int32")}, like, r"'nit'.*int32\[2\], and should be int32\[\]"),
         (data | {"mine": X0}, like, "do not belong to it: mine"),
     ]:

@@ -1,1 +1,1 @@
-"""Everything of length n, and the small tools that all layers share."""
+"""Pytrees as vectors, stacks of them, and small matrices."""

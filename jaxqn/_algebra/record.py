@@ -1,6 +1,7 @@
-"""Immutable records that are pytrees."""
+"""Immutable records that are pytrees, and the names under which their fields are saved."""
 
 import dataclasses
+from collections.abc import Callable, Iterable
 from typing import Any, Self, dataclass_transform
 
 import jax
@@ -11,16 +12,39 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+def stored_as(name: str | None) -> Any:
+    """Give a field the name that saved states know it by, in place of its own. With None it adds no name."""
+    return dataclasses.field(metadata={"stored_as": name})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, stored_as))
 class Record:
     """Every subclass is a frozen dataclass, and a pytree of its fields."""
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         dataclasses.dataclass(frozen=True, eq=False, repr=cls.__repr__ is object.__repr__)(cls)
         _register(cls)
 
     def _replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def stored_leaves(tree: Any, is_leaf: Callable[[Any], bool] = lambda node: False) -> list[tuple[tuple[str, ...], Any]]:
+    """The leaves of nested records, tuples and lists, in JAX's order. Each comes with the stored names on its path."""
+    children: Iterable[tuple[Any, Any]]
+    if isinstance(tree, Record) and not is_leaf(tree):
+        fields = [field for field in dataclasses.fields(tree) if not field.metadata.get("static")]  # type: ignore[arg-type]
+        children = ((field.metadata.get("stored_as", field.name), getattr(tree, field.name)) for field in fields)
+    elif isinstance(tree, tuple | list):
+        children = zip(getattr(tree, "_fields", map(str, range(len(tree)))), tree, strict=True)
+    else:
+        return [] if tree is None else [((), tree)]
+    return [
+        (path if name is None else (name, *path), leaf)
+        for name, child in children
+        for path, leaf in stored_leaves(child, is_leaf)
+    ]
 
 
 def _register(cls: Any) -> None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._algebra.placement import fori_loop, is_on_one_cpu
-from jaxqn._algebra.record import Record
+from jaxqn._algebra.record import Record, stored_as
 from jaxqn._algebra.vector import Vector, total
 
 HIGHEST = lax.Precision.HIGHEST
@@ -23,7 +23,7 @@ def is_sharded(array: Array) -> bool:
 class Rows(Record):
     """Each block has the shape of a vector's block, behind a leading axis of length k."""
 
-    blocks: tuple[Array, ...]
+    blocks: tuple[Array, ...] = stored_as(None)
 
     @staticmethod
     def zeros(count: int, like: Vector) -> "Rows":

@@ -17,6 +17,7 @@ from jaxqn._algebra.vector import Vector
 
 # Leaves with fewer entries share one flat block, since each block costs kernels to compile and
 # launch. Larger ones keep their shape: they may be sharded along Auto axes, which no type shows.
+# Saved optax states hold these blocks, so for a `portable` space the limit can never change.
 PACKING_LIMIT = 2**14
 # With one device nothing is sharded. Beyond this many large leaves, copying them costs less than their kernels.
 MOST_BLOCKS = 8

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqn._algebra.record import Record
+from jaxqn._algebra.record import Record, stored_as
 
-Term = TypeVar("Term", Array, "Vector")
+Addend = TypeVar("Addend", Array, "Vector")
 
 
-def total(terms: Iterable[Term]) -> Term:
+def total(terms: Iterable[Addend]) -> Addend:
     """A sum that does not start from an added zero."""
     return functools.reduce(operator.add, terms)
 
@@ -27,7 +27,7 @@ def _zeros_like(block: Array) -> Array:
 class Vector(Record):
     """Arithmetic is entry by entry, with another vector or with a scalar."""
 
-    blocks: tuple[Array, ...]
+    blocks: tuple[Array, ...] = stored_as(None)
 
     # Makes NumPy scalars defer to the reflected operators below.
     __array_ufunc__ = None

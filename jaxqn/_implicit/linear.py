@@ -12,21 +12,20 @@ from jaxqn._algebra.placement import varying, varying_axes
 from jaxqn._algebra.small import epsilon, matmul, matvec
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector, where
-from jaxqn._implicit.options import Implicit
+from jaxqn._driver.derivative import Implicit
+from jaxqn._problems.constraints import Map, Solve
 
 # Up to this size the matrix is formed: its n products run as one batch, and cost about what a few
 # dozen in a row do.
 DIRECT_LIMIT = 100
 RESTART = 30  # of GMRES
 
-Map = Callable[[Vector], Vector]
-
 
 class Inverse(NamedTuple):
-    """Solves with a matrix and with its transpose; each also says whether it succeeded."""
+    """Solves with a matrix and with its transpose."""
 
-    solve: Callable[[Vector], tuple[Vector, Array]]
-    solve_transposed: Callable[[Vector], tuple[Vector, Array]]
+    solve: Solve
+    solve_transposed: Solve
 
 
 def inverse(
@@ -54,7 +53,7 @@ def inverse(
     share = max(0.01 / space.size**0.5, tol)
     regular = solve(noise, share)[1] <= max(3 * share, eps**0.45)
 
-    def checked(run: Callable[[Vector, float], tuple[Vector, Array]]) -> Callable[[Vector], tuple[Vector, Array]]:
+    def checked(run: Callable[[Vector, float], tuple[Vector, Array]]) -> Solve:
         def solved(b: Vector) -> tuple[Vector, Array]:
             v, error = run(b, tol)
             # The true residual stalls at ε times the condition number, while the recurrence goes on falling.
@@ -104,7 +103,7 @@ def _direct(matrix: Map, space: Space, x: Vector, residual: Vector) -> Inverse:
     hidden = jnp.max(matvec(jnp.abs(A_inv), jnp.abs(space.flatten(residual))))
     regular = kept.all() & (hidden <= 0.1 * jnp.maximum(1, x.max_norm()))
 
-    def times(factor: Array) -> Callable[[Vector], tuple[Vector, Array]]:
+    def times(factor: Array) -> Solve:
         return lambda b: (space.unflatten(matvec(factor, space.flatten(b))), regular)
 
     return Inverse(times(A_inv), times(A_inv.T))

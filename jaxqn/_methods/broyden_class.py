@@ -14,35 +14,34 @@ from jax import Array, lax
 
 from jaxqn._algebra.rows import Rows
 from jaxqn._algebra.small import is_positive
-from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector, where
+from jaxqn._checks import one_of, set_integer
 from jaxqn._methods.base import Method
-from jaxqn._methods.lbfgs import Model
+from jaxqn._methods.lbfgs import LBFGSState
 from jaxqn._searches.wolfe import Wolfe
-from jaxqn._steps.line import Line, Secant
+from jaxqn._steps.model import Definite, Model, Secant
 from jaxqn._steps.protocol import Restart
-from jaxqn.curvature._compact import Compact
-from jaxqn.curvature._guess import with_root
-from jaxqn.curvature._inverse_bfgs import Entry, InverseBFGS, has_curvature
-from jaxqn.curvature._matrix import Matrix
+from jaxqn.curvature._compact import CompactOperator
+from jaxqn.curvature._inverse_bfgs import Entry, InverseBFGSOperator, has_curvature
+from jaxqn.curvature._operator import Operator
 
 # At μ = 0 the record's map is singular. Below this, a step takes η = 1.
 LEAST_MU = 0.01
 
 
-class RecordProduct(Compact):
-    """The records' matrix. They are no BFGS pairs, which the inverse and root of `InverseBFGS` assume."""
+class BroydenProduct(CompactOperator):
+    """The records' matrix. They are no BFGS pairs, which the inverse and square root of `InverseBFGS` assume."""
 
-    _H: InverseBFGS
+    H: InverseBFGSOperator
 
-    def _seed(self) -> Array:
-        return self._H._seed()
+    def initial_scale(self) -> Array:
+        return self.H.initial_scale()
 
-    def _rows(self) -> Rows:
-        return self._H._rows()
+    def rows(self) -> Rows:
+        return self.H.rows()
 
-    def _weights(self, products: Array) -> Array:
-        return self._H._weights(products)
+    def weights(self, products: Array) -> Array:
+        return self.H.weights(products)
 
 
 class Transform(NamedTuple):
@@ -80,64 +79,65 @@ class BroydenClass(Method):
     algorithm: str = "3.1"
 
     def __post_init__(self) -> None:
-        self._require_count("memory", least=1)
+        set_integer(self, "memory")
         object.__setattr__(self, "algorithm", str(self.algorithm))
-        self._require_choice("algorithm", "3.1", "3.2", "3.3")
+        one_of("algorithm", self.algorithm, "3.1", "3.2", "3.3")
         if not (isinstance(self.eta, numbers.Real) and 0 <= float(self.eta) < math.inf):
             raise ValueError(f"`eta` must be a Python number, zero or positive, not {self.eta!r}.")
         object.__setattr__(self, "eta", float(self.eta))
 
-    def _stepper(self, space: Space) -> Line:
-        return Line(self, Wolfe(c2=0.8))
 
-    def _empty(self, space: Space, like: Vector) -> Model:
-        return Model.empty(space, like, self.memory)
+class BroydenClassModel(Model[BroydenClass, LBFGSState], Definite):
+    wolfe = Wolfe(c2=0.8)
 
-    def _adopt(self, model: Model, guess: Matrix) -> tuple[Model, Vector | None]:
-        return model.adopted(with_root(guess._H, guess._left) if isinstance(guess, RecordProduct) else guess)
+    def init(self, like: Vector) -> LBFGSState:
+        return LBFGSState.empty(self.space, like, self.options.memory)
 
-    def _turn(self, model: Model, secant: Secant) -> tuple[Model, Vector]:
-        H, s, y, g, b, unit = model.H, secant.s, secant.y, secant.new.g, secant.sy, secant.unit
-        yy = y.dot(y)
+    def adopt(self, state: LBFGSState, guess: Operator) -> tuple[LBFGSState, Vector | None]:
+        return state.adopted(guess.H.with_scaling(guess.left) if isinstance(guess, BroydenProduct) else guess)
+
+    def update(self, state: LBFGSState, secant: Secant) -> tuple[LBFGSState, Vector]:
+        H, s, y, g, b, pair_scale = state.H, secant.s, secant.y, secant.new.g, secant.sy, secant.pair_scale
+        algorithm, yy = self.options.algorithm, y.dot(y)
         zeta = b / yy
-        products = H._ring.products(g)
-        of_y = unit * (products - model.products)
+        products = H.ring.products(g)
+        of_y = state.products.change_to(products, pair_scale)
 
         # With no record yet, act as if the step had come from ζI: that scales t, and with it c.
-        fresh = ~H._factors.R_inv.any()
-        stretch = jnp.where(fresh, H._seed() / zeta, 1)
+        fresh = ~H.factors.R_inv.any()
+        stretch = jnp.where(fresh, H.initial_scale() / zeta, 1)
         t, c = secant.t * stretch, secant.sBs * stretch
-        seed = zeta if self.algorithm == "3.3" else jnp.where(fresh, zeta, H._seed())
-        H = H._replace(_factors=H._factors._replace(gamma=seed))
-        u = s / t - unit * H._descent(g, products) if self.algorithm == "3.3" else -H._descent(y, of_y)
+        gamma = zeta if algorithm == "3.3" else jnp.where(fresh, zeta, H.initial_scale())
+        H = H._replace(factors=H.factors._replace(gamma=gamma))
+        u = s / t - pair_scale * H.descent(g, products) if algorithm == "3.3" else -H.descent(y, of_y)
         a = y.dot(u)
-        eta, root_mu, alpha = Transform.of(self.eta, a, b)
+        eta, root_mu, alpha = Transform.of(self.options.eta, a, b)
         s_hat = s - alpha * u
 
-        if self.algorithm == "3.2":  # form B, (2.7) and (2.9)
+        if algorithm == "3.2":  # form B, (2.7) and (2.9)
             b_hat, least_c = b / root_mu, b * (b / a)
             c_hat = jnp.maximum(c - least_c, 0) + least_c * ((root_mu + 1) / (root_mu + eta)) ** 2
             beta = -alpha * b_hat / c_hat
-            of_y_part, of_g_part = 1 + alpha * beta, beta * t * unit
+            of_y_part, of_g_part = 1 + alpha * beta, beta * t * pair_scale
             z = of_y_part * y + of_g_part * secant.old.g
-            of_z = of_y_part * of_y + of_g_part * model.products
+            of_z = of_y_part * of_y + of_g_part * state.products.values
             entry = Entry(of_z, b_hat, (eta / root_mu - alpha * beta) * b_hat, z.dot(z), zeta)
         else:  # form A, (2.3)
             z, entry = y, Entry(of_y, b / root_mu, eta * b / root_mu**2, yy, zeta)
 
         taken = secant.usable & has_curvature(b, yy) & jnp.isfinite(entry.R + entry.D + entry.yy + a)
-        model = model.with_pair(s_hat, z, entry, taken, g, products)
-        if self.algorithm != "3.3":
-            return model, model.H._descent(g, model.products)
+        state = state.with_pair(s_hat, z, entry, taken, g, products)
+        if algorithm != "3.3":
+            return state, state.direction(g)
 
         kappa = 1 + eta * ((a / b) * (c / b) - 1)
-        direction = ((kappa + c / b - t) * s - (b / a) * kappa * u) / (t * unit)  # (3.3)
+        direction = ((kappa + c / b - t) * s - (b / a) * kappa * u) / (t * pair_scale)  # (3.3)
         sound = taken & is_positive(a) & is_positive(-g.dot(direction))
-        fallback = lax.cond(sound, g.zeros_like, lambda: model.H._descent(g, model.products))
-        return model, where(sound, direction, fallback)
+        fallback = lax.cond(sound, g.zeros_like, lambda: state.direction(g))
+        return state, where(sound, direction, fallback)
 
-    def _reset(self, model: Model, restart: Restart) -> Model:
-        return model.cleared(restart)
+    def reset(self, state: LBFGSState, restart: Restart) -> LBFGSState:
+        return state.cleared(restart)
 
-    def _hess_inv(self, model: Model) -> RecordProduct:
-        return RecordProduct(model.H._space, None, None, model.H)
+    def hess_inv(self, state: LBFGSState) -> BroydenProduct:
+        return BroydenProduct(state.H.space, None, None, state.H)

@@ -1,36 +1,28 @@
 """Limited-memory Broyden for F(x) = 0: Byrd, Nocedal and Schnabel, sections 6 and 7."""
 
 import dataclasses
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.lanes import select
 from jaxqn._algebra.record import Record
 from jaxqn._algebra.small import is_positive
-from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector, where
-from jaxqn._methods.base import Options
+from jaxqn._flow.lanes import select
+from jaxqn._methods.base import RootMethod
+from jaxqn._problems.point import Point
 from jaxqn._searches import nonmonotone
 from jaxqn._searches.nonmonotone import Nonmonotone
-from jaxqn._steps.protocol import Context, Point, Verdict
-from jaxqn.curvature._broyden import InverseBroyden
-from jaxqn.curvature._gram import GramMatrix
-from jaxqn.curvature._multisecant import InverseMultisecantBroyden
+from jaxqn._steps.model import Algorithm
+from jaxqn._steps.protocol import Context, Stepper, Verdict
+from jaxqn.curvature._broyden import InverseBroydenOperator
+from jaxqn.curvature._gram import GramOperator
+from jaxqn.curvature._multisecant import InverseMultisecantBroydenOperator
+from jaxqn.curvature._operator import Operator
 
 # No step is longer than this many times 1 + ‖x‖.
 LONGEST_STEP = 10
-
-
-@dataclasses.dataclass(frozen=True)
-class RootMethod(Options):
-    memory: int = 20
-
-    def __post_init__(self) -> None:
-        self._require_count("memory", least=1)
-
-    def _stepper(self) -> "SecantRoot":
-        raise NotImplementedError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,9 +37,6 @@ class Broyden(RootMethod):
         memory: The number m of pairs that are kept.
     """
 
-    def _stepper(self) -> "SecantRoot":
-        return SecantRoot(InverseBroyden, self.memory)
-
 
 @dataclasses.dataclass(frozen=True)
 class Multisecant(RootMethod):
@@ -59,12 +48,9 @@ class Multisecant(RootMethod):
         memory: The number m of pairs that are kept.
     """
 
-    def _stepper(self) -> "SecantRoot":
-        return SecantRoot(InverseMultisecantBroyden, self.memory)
-
 
 class RootState(Record):
-    G: GramMatrix
+    G: GramOperator
     x: Vector  # the iterate, which need not be the best point
     F: Vector
     direction: Vector
@@ -72,16 +58,14 @@ class RootState(Record):
     probing: Array
 
 
-@dataclasses.dataclass(frozen=True)
-class SecantRoot:
+class BroydenStepper(Algorithm[RootMethod], Stepper[RootState, None]):
     """Rejected trials teach the model too, so `judge` does all the work. It makes its own restarts."""
 
-    matrix: type[GramMatrix]
-    memory: int
+    matrix: ClassVar[type[GramOperator]] = InverseBroydenOperator
 
-    def start(self, space: Space, blank: Point, capped: bool) -> RootState:
+    def start(self, blank: Point, capped: bool, guess: Operator | None) -> RootState:
         x = blank.x
-        G = self.matrix._empty(space, x, self.memory, jnp.ones((), x.dtype))
+        G = self.matrix.empty(self.space, x, self.options.memory, jnp.ones((), x.dtype))
         return RootState(
             G, x.map(jnp.copy), x.zeros_like(), x.zeros_like(), Nonmonotone.idle(x.dtype), jnp.array(False)
         )
@@ -93,21 +77,21 @@ class SecantRoot:
         ended = accepted | (finite & state.probing) | (search.trials + 1 >= nonmonotone.MAX_TRIALS)
         x, F = select(accepted, (trial.x, trial.g), (state.x, state.F))
         renewed = select(accepted, search.moved(trial.f), search)
-        norm, reach = renewed.recent[0], 1 + x.norm()
+        norm, x_scale = renewed.recent[0], 1 + x.norm()
         sign = jnp.where(F.max() >= (-F).max(), 1, -1).astype(norm.dtype)
 
         s, y = trial.x - state.x, trial.g - state.F
         learns = ended & finite & ~first & context.live
-        G = _learnt(state.G, s, y, learns, state.probing, sign, reach / norm)
-        direction = -G._apply(F)
+        G = _learnt(state.G, s, y, learns, state.probing, sign, x_scale / norm)
+        direction = -G.apply(F)
         length = direction.norm()
-        direction = jnp.minimum(1, LONGEST_STEP * reach / length) * direction
+        direction = jnp.minimum(1, LONGEST_STEP * x_scale / length) * direction
 
         stuck = ~is_positive(length) | ~(x + direction).map(jnp.not_equal, x).max()
         probing = first | ~finite | stuck
         # It must rise above the rounding of F, which is 10⁻⁴ in float64, but stay local.
         unit = where(norm > 0, sign * F / norm, F.zeros_like() + x.size**-0.5)
-        size = context.size(x)
+        size = context.scales.size(x)
         probe = -min(context.eps**0.25, 0.003) * jnp.where(size > 0, size, 1) * unit
         onward = RootState(G, x, F, where(probing, probe, direction), renewed.renewed(~probing), probing)
 
@@ -116,7 +100,7 @@ class SecantRoot:
         zero = jnp.zeros_like(norm)
         return select(ended, onward, retry), Verdict(accepted, zero, zero, zero)
 
-    def advance(self, state: RootState, best: Point, trial: Point, context: Context) -> tuple[RootState, Array]:
+    def advance(self, state: RootState, point: Point, trial: Point, context: Context) -> tuple[RootState, Array]:
         return state, jnp.array(False)
 
     retreat = advance
@@ -124,17 +108,23 @@ class SecantRoot:
     def propose(self, state: RootState, best: Point, context: Context) -> Vector:
         return state.x + state.search.step * state.direction
 
-    def hess_inv(self, state: RootState) -> GramMatrix:
+    def hess_inv(self, state: RootState) -> GramOperator:
         return state.G
 
 
-def _learnt(G: GramMatrix, s: Vector, y: Vector, learns: Array, afresh: Array, sign: Array, guess: Array) -> GramMatrix:
+class MultisecantStepper(BroydenStepper):
+    matrix = InverseMultisecantBroydenOperator
+
+
+def _learnt(
+    G: GramOperator, s: Vector, y: Vector, learns: Array, afresh: Array, sign: Array, guess: Array
+) -> GramOperator:
     """G with one more pair. If that is its only one, G₀ = θI with θ = ±‖s‖/‖y‖, signed as sᵀy."""
     size = y.max_norm()
     sy = s.dot(y / size)
     theta = jnp.where(sy == 0, sign, jnp.sign(sy)) * s.norm() / (y / size).norm() / size
     theta = jnp.where(is_positive(jnp.abs(theta)), theta, sign * jnp.where(is_positive(guess), guess, 1))
-    valid = G._gram.valid
-    G = select(learns & (afresh | valid.all() | ~valid.any()), G._cleared(theta), G)
-    G, taken = G._with_pair(s, y, learns)
-    return select(learns & ~taken, G._cleared(theta), G)
+    valid = G.gram.valid
+    G = select(learns & (afresh | valid.all() | ~valid.any()), G.cleared(theta), G)
+    G, taken = G.with_pair(s, y, learns)
+    return select(learns & ~taken, G.cleared(theta), G)

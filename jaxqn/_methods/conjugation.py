@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._algebra.vector import Vector
+from jaxqn._flow.ordering import stored_quotient
 
 # The report's δ₁ and δ₃ to δ₆. All bound ratios, and are far enough above ε for float32.
 DELTA_1, DELTA_3, DELTA_4, DELTA_5, DELTA_6 = 1e-4, 1e-5, 1e-10, 1e-5, 1e-3
@@ -32,12 +33,9 @@ class Corrected(NamedTuple):
     accepted: list[Array]
 
     def normalised(self) -> tuple[Vector, Vector, Array]:
-        """s and y over √b, which changes no update; and √b.
-
-        XLA computes a quotient once. Anything else it would fuse with the write, and then copy the old rows.
-        """
+        """s and y over √b, which changes no update; and √b."""
         size = jnp.sqrt(self.b)
-        return self.s / size, self.y / size, size
+        return stored_quotient(self.s, size), stored_quotient(self.y, size), size
 
 
 def conjugate(
@@ -63,8 +61,7 @@ def conjugate(
                 accept &= (E <= DELTA_3) | (jnp.abs(1 - A / B) * (b / B - 1) >= 1)
             A = jnp.where(accept, A_next, A)
         B, C = jnp.where(accept, B_next, B), jnp.where(accept, C_next, C)
-        # XLA repeats no division, so with one at the end it does not repeat the tests for each entry of s and y.
-        sigma, eta = (jnp.where(accept, -product, 0) / jnp.where(accept, b_i, 1) for product in (q, p))
+        sigma, eta = (stored_quotient(jnp.where(accept, -each, 0), jnp.where(accept, b_i, 1)) for each in (q, p))
         s_new, y_new = s_new + sigma * s_i, y_new + eta * y_i  # (2.1)
         sigmas.append(sigma)
         etas.append(eta)

@@ -5,20 +5,20 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.lanes import select
-from jaxqn._algebra.record import Record
+from jaxqn._algebra.record import Record, stored_as
 from jaxqn._algebra.small import dot, matvec
-from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
-from jaxqn._methods import lbfgs
+from jaxqn._checks import set_integer
+from jaxqn._flow.lanes import select
 from jaxqn._methods.base import Method
 from jaxqn._methods.conjugation import Candidate, conjugate
+from jaxqn._methods.lbfgs import LBFGSState
 from jaxqn._searches.wolfe import Wolfe
-from jaxqn._steps.line import Line, Secant
+from jaxqn._steps.model import BFGSModel, Secant
 from jaxqn._steps.protocol import Restart
-from jaxqn.curvature._inverse_bfgs import Entry, InverseBFGS, has_curvature
-from jaxqn.curvature._matrix import Matrix
-from jaxqn.curvature._ring import preceding
+from jaxqn.curvature._inverse_bfgs import Entry, InverseBFGSOperator, has_curvature
+from jaxqn.curvature._operator import Operator
+from jaxqn.curvature._scaled_pairs import ScaledPairs
 
 # The report's Δ.
 MOST_GROWTH = 1000
@@ -28,19 +28,19 @@ class Flags(Record):
     """For each of the latest pairs, newest first."""
 
     live: Array  # it is the newest pair, or corrected the newest
-    tame: Array  # correction made neither of its vectors more than Δ times as long
+    bounded_growth: Array = stored_as("tame")  # correction made neither of its vectors more than Δ times as long
 
     @staticmethod
     def none(count: int) -> "Flags":
         return Flags(jnp.zeros(count, bool), jnp.zeros(count, bool))
 
-    def pushed(self, accepted: list[Array], tame: Array) -> "Flags":
+    def pushed(self, accepted: list[Array], bounded_growth: Array) -> "Flags":
         count = self.live.size
-        return Flags(jnp.array([True, *accepted])[:count], jnp.append(tame, self.tame)[:count])
+        return Flags(jnp.array([True, *accepted])[:count], jnp.append(bounded_growth, self.bounded_growth)[:count])
 
 
-class Model(Record):
-    pairs: lbfgs.Model
+class CorrectedState(Record):
+    pairs: LBFGSState
     flags: Flags
 
 
@@ -64,44 +64,50 @@ class CorrectedBNS(Method):
     corrections: int | None = None
 
     def __post_init__(self) -> None:
-        self._require_count("memory", least=1)
+        set_integer(self, "memory")
         if self.corrections is None:
             object.__setattr__(self, "corrections", min(2, self.memory - 1))
-        self._require_count("corrections", least=0)
-        if self._count >= self.memory:
+        set_integer(self, "corrections", least=0)
+        if (self.corrections or 0) >= self.memory:
             raise ValueError(f"`corrections` must be less than `memory` = {self.memory}, not {self.corrections}.")
+
+
+class CorrectedBNSModel(BFGSModel[CorrectedBNS, CorrectedState]):
+    wolfe = Wolfe(c2=0.8)
+
+    @classmethod
+    def with_memory(cls, options: CorrectedBNS, memory: int) -> CorrectedBNS:
+        return CorrectedBNS(memory, min(options.corrections or 0, memory - 1))
 
     @property
     def _count(self) -> int:
-        return self.corrections or 0
+        return self.options.corrections or 0
 
-    def _stepper(self, space: Space) -> Line:
-        return Line(self, Wolfe(c2=0.8))
+    def init(self, like: Vector) -> CorrectedState:
+        return CorrectedState(LBFGSState.empty(self.space, like, self.options.memory), Flags.none(self._count))
 
-    def _empty(self, space: Space, like: Vector) -> Model:
-        return Model(lbfgs.Model.empty(space, like, self.memory), Flags.none(self._count))
+    def adopt(self, state: CorrectedState, guess: Operator) -> tuple[CorrectedState, Vector | None]:
+        pairs, scaling = state.pairs.adopted(guess)
+        return state._replace(pairs=pairs), scaling
 
-    def _adopt(self, model: Model, guess: Matrix) -> tuple[Model, Vector | None]:
-        pairs, root = model.pairs.adopted(guess)
-        return model._replace(pairs=pairs), root
-
-    def _turn(self, model: Model, secant: Secant) -> tuple[Model, Vector]:
+    def update(self, state: CorrectedState, secant: Secant) -> tuple[CorrectedState, Vector]:
         s, y, g, b = secant.s, secant.y, secant.new.g, secant.sy
-        ring, factors, flags = model.pairs.H._ring, model.pairs.H._factors, model.flags
+        ring, factors, flags = state.pairs.H.ring, state.pairs.H.factors, state.flags
         yy = y.dot(y)
         zeta = b / yy
 
         # (4.1), without the pair that is about to leave. A only decides tests, so differences will do.
         products = ring.products(g)
-        leaving = jnp.arange(self.memory, dtype=ring.slot.dtype) == ring.slot
-        p, r = secant.unit * (products - model.pairs.products)
+        leaving = ring.slots.is_oldest
+        p, r = state.pairs.products.change_to(products, secant.pair_scale)
         w = jnp.where(leaving, 0, matvec(factors.R_inv, jnp.where(leaving, 0, p)))
         A = b + dot(w, factors.D * w + zeta * (matvec(factors.YY, w) - 2 * r))
 
         def candidate(age: int) -> Candidate:
-            slot = preceding(ring.slot, self.memory, age)
+            slot = ring.slots.of_age(age)
             s_i, y_i = ring.pair(slot)
-            return Candidate(s_i, y_i, factors.D[slot], s_i.dot(y), y_i.dot(s), flags.live[age] & flags.tame[age])
+            allowed = flags.live[age] & flags.bounded_growth[age]
+            return Candidate(s_i, y_i, factors.D[slot], s_i.dot(y), y_i.dot(s), allowed)
 
         new = conjugate(s, y, [candidate(age) for age in range(self._count)], b=b, A=A, C=secant.sBs, delta_2=1e-2)
         growth = jnp.maximum(new.s.max_norm() / s.max_norm(), new.y.max_norm() / y.max_norm())
@@ -111,12 +117,15 @@ class CorrectedBNS(Method):
 
         entry = Entry(ring.products(y_new), b_new, b_new, y_new.dot(y_new), zeta)
         taken = secant.usable & has_curvature(b, yy) & has_curvature(b_new, entry.yy) & jnp.isfinite(growth)
-        pairs = model.pairs.with_pair(s_new, y_new, entry, taken, g, products)
+        pairs = state.pairs.with_pair(s_new, y_new, entry, taken, g, products)
         flags = select(taken, flags.pushed(new.accepted, growth <= MOST_GROWTH), flags)
-        return Model(pairs, flags), pairs.H._descent(g, pairs.products)
+        return CorrectedState(pairs, flags), pairs.direction(g)
 
-    def _reset(self, model: Model, restart: Restart) -> Model:
-        return Model(model.pairs.cleared(restart), Flags.none(self._count))
+    def reset(self, state: CorrectedState, restart: Restart) -> CorrectedState:
+        return CorrectedState(state.pairs.cleared(restart), Flags.none(self._count))
 
-    def _hess_inv(self, model: Model) -> InverseBFGS:
-        return model.pairs.H
+    def hess_inv(self, state: CorrectedState) -> InverseBFGSOperator:
+        return state.pairs.H
+
+    def pairs(self, state: CorrectedState, scaling: Vector | None) -> ScaledPairs:
+        return state.pairs.H.with_scaling(scaling).scaled_pairs()

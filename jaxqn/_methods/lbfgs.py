@@ -10,45 +10,49 @@ from jaxqn._algebra.record import Record
 from jaxqn._algebra.small import is_positive
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
+from jaxqn._checks import one_of, set_integer
+from jaxqn._flow.ordering import finite_and_after
 from jaxqn._methods.base import Method
-from jaxqn._searches.wolfe import Wolfe
-from jaxqn._steps.line import Line, Secant
+from jaxqn._steps.model import BFGSModel, LagrangianModel, Secant
 from jaxqn._steps.protocol import Restart
+from jaxqn.curvature._bfgs import BFGSOperator
+from jaxqn.curvature._gradient_products import GradientProducts
 from jaxqn.curvature._guess import diagonal_of, same_kind
-from jaxqn.curvature._inverse_bfgs import Entry, InverseBFGS, has_curvature
-from jaxqn.curvature._matrix import Matrix
+from jaxqn.curvature._inverse_bfgs import Entry, InverseBFGSOperator, has_curvature
+from jaxqn.curvature._operator import Operator
+from jaxqn.curvature._scaled_pairs import ScaledPairs
 
 
-class Model(Record):
-    H: InverseBFGS
-    products: Array  # Sᵀg above Yᵀg at the current iterate
+class LBFGSState(Record):
+    H: InverseBFGSOperator
+    products: GradientProducts  # Sᵀg above Yᵀg
 
     @staticmethod
-    def empty(space: Space, like: Vector, memory: int) -> "Model":
-        H = InverseBFGS._empty(space, like, memory, jnp.ones((), like.dtype))
-        return Model(H, jnp.zeros((2, memory), like.dtype))
+    def empty(space: Space, like: Vector, memory: int) -> "LBFGSState":
+        H = InverseBFGSOperator.empty(space, like, memory, jnp.ones((), like.dtype))
+        return LBFGSState(H, GradientProducts(jnp.zeros((2, memory), like.dtype)))
 
-    def with_pair(self, s: Vector, y: Vector, entry: Entry, taken: Array, g: Vector, products: Array) -> "Model":
+    def with_pair(self, s: Vector, y: Vector, entry: Entry, taken: Array, g: Vector, products: Array) -> "LBFGSState":
         """Store a pair, given the products of the pairs before it with the new gradient."""
-        ring = self.H._ring
-        own = jnp.stack([s.dot(g), y.dot(g)])
-        # This also puts the write after every read of the old rows, without which XLA copies them.
-        taken &= jnp.isfinite(entry.products).all() & jnp.isfinite(own).all()
-        new = taken & (jnp.arange(ring.memory, dtype=ring.slot.dtype) == ring.slot)
-        products = jnp.where(new[None, :], own[:, None], products)
-        return Model(self.H._with_entry(ring.push(s, y, taken), entry, taken), products)
+        ring, own = self.H.ring, jnp.stack([s.dot(g), y.dot(g)])
+        taken = finite_and_after(taken, entry.products, own)
+        updated = GradientProducts(products).with_newest(taken & ring.slots.is_oldest, own)
+        return LBFGSState(self.H.with_entry(ring.push(s, y, taken), entry, taken), updated)
 
-    def adopted(self, guess: Matrix) -> tuple["Model", Vector | None]:
+    def direction(self, g: Vector) -> Vector:
+        return self.H.descent(g, self.products.values)
+
+    def adopted(self, guess: Operator) -> tuple["LBFGSState", Vector | None]:
         diagonal = diagonal_of(guess)
-        H, root = same_kind(guess, self.H) or (self.H._cleared(diagonal.scale), diagonal.root)
-        return self._replace(H=H), root
+        H, scaling = same_kind(guess, self.H) or (self.H.cleared(diagonal.scale), diagonal.scaling)
+        return self._replace(H=H), scaling
 
-    def stored_as(self, dtype: Any) -> "Model":
-        ring = self.H._ring
-        return self._replace(H=self.H._replace(_ring=ring._replace(rows=ring.rows.astype(dtype))))
+    def with_history_in(self, dtype: Any) -> "LBFGSState":
+        ring = self.H.ring
+        return self._replace(H=self.H._replace(ring=ring._replace(rows=ring.rows.astype(jnp.dtype(dtype)))))
 
-    def cleared(self, restart: Restart) -> "Model":
-        return self._replace(H=self.H._cleared(restart.scale))
+    def cleared(self, restart: Restart) -> "LBFGSState":
+        return self._replace(H=self.H.cleared(restart.scale))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,38 +80,46 @@ class LBFGS(Method):
     history_dtype: Any = None
 
     def __post_init__(self) -> None:
-        self._require_count("memory", least=1)
+        set_integer(self, "memory")
         if isinstance(self.history_dtype, type | jnp.dtype):
             object.__setattr__(self, "history_dtype", jnp.dtype(self.history_dtype).name)
-        self._require_choice("history_dtype", None, "float32")
+        one_of("history_dtype", self.history_dtype, None, "float32")
 
-    def _stored(self, model: Model) -> Model:
-        return model.stored_as(jnp.dtype(self.history_dtype or model.products.dtype))
 
-    def _stepper(self, space: Space) -> Line:
-        return Line(self, Wolfe())
+class LBFGSModel(BFGSModel[LBFGS, LBFGSState], LagrangianModel[LBFGS, LBFGSState]):
+    def check_constrained(self) -> None:
+        if self.options.history_dtype:
+            raise ValueError("`history_dtype` cannot be used with `bounds` or `equality`, which need a full copy.")
 
-    def _empty(self, space: Space, like: Vector) -> Model:
-        return self._stored(Model.empty(space, like, self.memory))
+    def init(self, like: Vector) -> LBFGSState:
+        state = LBFGSState.empty(self.space, like, self.options.memory)
+        return state.with_history_in(self.options.history_dtype or like.dtype)
 
-    def _adopt(self, model: Model, guess: Matrix) -> tuple[Model, Vector | None]:
-        model, root = model.adopted(guess)
-        return self._stored(model), root
+    def adopt(self, state: LBFGSState, guess: Operator) -> tuple[LBFGSState, Vector | None]:
+        adopted, scaling = state.adopted(guess)
+        return adopted.with_history_in(state.H.ring.rows.dtype), scaling
 
-    def _turn(self, model: Model, secant: Secant) -> tuple[Model, Vector]:
+    def update(self, state: LBFGSState, secant: Secant) -> tuple[LBFGSState, Vector]:
         y, g = secant.y, secant.new.g
         sy, yy = secant.sy, y.dot(y)
         # y is at most 1 in any entry. So the products need not wait for yᵀy, and devices sum both at once.
         taken = secant.usable & is_positive(1 / sy)
-        gamma = jnp.where(has_curvature(sy, yy), sy / yy, model.H._seed())  # (3.12)
-        ring = model.H._ring.push(secant.s, y, taken)
+        gamma = jnp.where(has_curvature(sy, yy), sy / yy, state.H.initial_scale())  # (3.12)
+        ring = state.H.ring.push(secant.s, y, taken)
         products = ring.products(g)
-        entry = Entry(secant.unit * (products - model.products), sy, sy, yy, gamma)  # (3.9), (3.10)
-        H = model.H._with_entry(ring, entry, taken)
-        return Model(H, products), H._descent(g, products)
+        entry = Entry(state.products.change_to(products, secant.pair_scale), sy, sy, yy, gamma)  # (3.9), (3.10)
+        H = state.H.with_entry(ring, entry, taken)
+        return LBFGSState(H, GradientProducts(products)), H.descent(g, products)
 
-    def _reset(self, model: Model, restart: Restart) -> Model:
-        return model.cleared(restart)
+    def reset(self, state: LBFGSState, restart: Restart) -> LBFGSState:
+        return state.cleared(restart)
 
-    def _hess_inv(self, model: Model) -> InverseBFGS:
-        return model.stored_as(model.products.dtype).H
+    def hess_inv(self, state: LBFGSState) -> InverseBFGSOperator:
+        return state.with_history_in(self.space.dtype).H
+
+    def pairs(self, state: LBFGSState, scaling: Vector | None) -> ScaledPairs:
+        return state.H.with_scaling(scaling).scaled_pairs()
+
+    def empty_hessian(self, like: Vector) -> BFGSOperator:
+        B = BFGSOperator.empty(self.space, like, self.options.memory, jnp.ones((), like.dtype))
+        return B._replace(rescales=True)

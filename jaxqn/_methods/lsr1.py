@@ -1,38 +1,40 @@
 """Limited-memory SR1 in a trust region."""
 
 import dataclasses
-from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.lanes import select
 from jaxqn._algebra.record import Record
 from jaxqn._algebra.small import is_positive
-from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
+from jaxqn._checks import set_integer
+from jaxqn._flow.lanes import select
 from jaxqn._methods.base import Method
+from jaxqn._problems.point import Point
 from jaxqn._searches.radius import Region
 from jaxqn._steps import trust_region
-from jaxqn._steps.protocol import Context, Point, Restart, Verdict
+from jaxqn._steps.model import Algorithm
+from jaxqn._steps.protocol import Context, Restart, Restartable, Verdict
 from jaxqn.curvature._compact import LowRank, reciprocal, scaled
+from jaxqn.curvature._gradient_products import GradientProducts
 from jaxqn.curvature._gram import balance, is_storable
 from jaxqn.curvature._guess import diagonal_of, same_kind
-from jaxqn.curvature._matrix import Matrix
-from jaxqn.curvature._sr1 import SR1, Corrections
+from jaxqn.curvature._operator import Operator
+from jaxqn.curvature._sr1 import Corrections, SR1Operator
 
 
 class SR1Inverse(LowRank):
     """B⁻¹, with the B that another solve needs to go on from it."""
 
-    B: SR1
+    B: SR1Operator
 
 
 class TrustState(Record):
-    B: SR1  # in the variables x/root, in which the region is a ball
-    root: Vector | None
+    B: SR1Operator  # in the variables x/scaling, in which the region is a ball
+    scaling: Vector | None
     step: Vector
-    products: Array  # Sᵀg above Yᵀg at the point, over ‖g‖∞
+    products: GradientProducts  # Sᵀg above Yᵀg at the point, over ‖g‖∞
     region: Region
     failed: Array
 
@@ -52,69 +54,56 @@ class LSR1(Method):
 
     memory: int = 10
 
-    _is_definite: ClassVar[bool] = False
-
     def __post_init__(self) -> None:
-        self._require_count("memory", least=1)
-
-    def _stepper(self, space: Space) -> "TrustRegion":
-        return TrustRegion(self.memory)
+        set_integer(self, "memory")
 
 
-@dataclasses.dataclass(frozen=True)
-class TrustRegion:
+class TrustRegion(Algorithm[LSR1], Restartable[TrustState, None]):
     """Every trial changes the model, so `judge` does all the work, and it is compiled once."""
 
-    memory: int
-
-    def start(self, space: Space, blank: Point, capped: bool) -> TrustState:
-        x = blank.x
+    def start(self, blank: Point, capped: bool, guess: Operator | None) -> TrustState:
+        x, memory = blank.x, self.options.memory
         radius, length, predicted, sigma = (jnp.ones((), x.dtype) for _ in range(4))
         region = Region(radius, length, predicted, jnp.zeros((), jnp.int32), jnp.zeros((), x.dtype))
-        B, products = SR1._empty(space, x, self.memory, sigma), jnp.zeros((2, self.memory), x.dtype)
-        return TrustState(B, None, x.zeros_like(), products, region, jnp.array(False))
-
-    def adopt(self, state: TrustState, guess: Matrix) -> TrustState:
-        if isinstance(guess, SR1Inverse) and (own := same_kind(guess.B, state.B)):
-            return state._replace(B=own[0], root=guess._left)
-        diagonal = diagonal_of(guess)
-        return state._replace(B=state.B._cleared(1 / diagonal.scale), root=diagonal.root)
+        B, products = SR1Operator.empty(self.space, x, memory, sigma), GradientProducts(jnp.zeros((2, memory), x.dtype))
+        B, scaling = (B, None) if guess is None else _adopted(B, guess)
+        return TrustState(B, scaling, x.zeros_like(), products, region, jnp.array(False))
 
     def judge(self, state: TrustState, point: Point, trial: Point, context: Context) -> tuple[TrustState, Verdict]:
-        s, root, first = trial.x - point.x, state.root, context.first
+        s, scaling, first = trial.x - point.x, state.scaling, context.first
         slope0, slope = point.g.dot(s), trial.g.dot(s)
         region, accepted, failed = state.region.judged(trial.f - point.f, slope0, slope, context.noise(point))
         accepted |= first
         usable = context.live & ~first & jnp.isfinite(trial.f)
         # One product with the trial's gradient serves both the new pair and the next step.
-        s_own, y, ring = scaled(reciprocal(root), s), scaled(root, trial.g - point.g), state.B._ring
-        unit, at_trial = balance(s_own, y), ring.products(scaled(root, trial.g) * (1 / trial.g_size))
-        of_y = (unit * trial.g_size) * at_trial - (unit * point.g_size) * state.products
-        B, corrections, taken = _learn(state.B, unit * s_own, unit * y, usable, of_y.ravel())
+        s_own, y, ring = scaled(reciprocal(scaling), s), scaled(scaling, trial.g - point.g), state.B.ring
+        pair_scale, at_trial = balance(s_own, y), ring.products(scaled(scaling, trial.g) * (1 / trial.g_size))
+        of_y = state.products.change_to(at_trial, pair_scale * trial.g_size, pair_scale * point.g_size)
+        B, corrections, taken = _learn(state.B, pair_scale * s_own, pair_scale * y, usable, of_y.ravel())
 
-        g, size, sg, products = select(
-            accepted, (trial.g, trial.g_size, slope, at_trial), (point.g, point.g_size, slope0, state.products)
+        g, size, sg, of_g = select(
+            accepted, (trial.g, trial.g_size, slope, at_trial), (point.g, point.g_size, slope0, state.products.values)
         )
-        g, new = scaled(root, g), taken & (jnp.arange(self.memory, dtype=ring.slot.dtype) == ring.slot)
-        own = jnp.stack([unit * (sg / size), (unit * y).dot(g * (1 / size))])
-        products = jnp.where(new[None, :], own[:, None], products)
+        g, new = scaled(scaling, g), taken & ring.slots.is_oldest
+        own = jnp.stack([pair_scale * (sg / size), (pair_scale * y).dot(g * (1 / size))])
+        products = GradientProducts(of_g).with_newest(new, own)
 
-        g_length, sigma = g.length(size if root is None else None), B._scale
+        g_length, sigma = g.length(size if scaling is None else None), B.scale
         # A matrix that was given is trusted for somewhat more than the step of its initial part.
         radius = jnp.where(first, 10 * g_length / sigma, region.radius)
-        Sg, Yg = B._ring.by_age(products.ravel() * (size / g_length)).reshape(2, -1)
-        Qg = jnp.where(B._gram.valid, Yg - sigma * Sg, 0)
+        Sg, Yg = B.ring.slots.by_age(products.values.ravel() * (size / g_length)).reshape(2, -1)
+        Qg = jnp.where(B.gram.valid, Yg - sigma * Sg, 0)
         spectrum = trust_region.Spectrum.of(corrections, sigma)
-        n = min(g.size, self.memory + 1)  # only whether the pairs span it matters, and an int32 may not hold it
+        n = min(g.size, self.options.memory + 1)  # only whether the pairs span it matters, and an int32 may not hold it
         h, weights, predicted = trust_region.solve(spectrum, sigma, Qg, g_length, radius, n)
-        weights = jnp.where(B._gram.valid, weights, 0)
-        step = -h * g + B._ring.combine(B._ring.by_slot(jnp.concatenate([-sigma * weights, weights])))
-        step, length = scaled(root, step), radius * (step / radius).norm()
+        weights = jnp.where(B.gram.valid, weights, 0)
+        step = -h * g + B.ring.combine(B.ring.slots.by_slot(jnp.concatenate([-sigma * weights, weights])))
+        step, length = scaled(scaling, step), radius * (step / radius).norm()
 
         # B cannot hold a curvature below εσ. Where f is that straight, lengthen the last step.
         # That happens sooner in float32, where a slope that changes by a fifth counts as straight.
-        turn = 0.01 if context.eps < 1e-10 else 0.2
-        straight = accepted & (slope <= (1 - turn) * slope0) & (slope0 < 0) & (length < 2 * region.length)
+        slope_change = 0.01 if context.eps < 1e-10 else 0.2
+        straight = accepted & (slope <= (1 - slope_change) * slope0) & (slope0 < 0) & (length < 2 * region.length)
         step, length, predicted = select(straight, (4 * s, 4 * region.length, -2 * slope), (step, length, predicted))
 
         # From outside the domain of f, backtrack along the step.
@@ -126,7 +115,7 @@ class TrustRegion:
         failed = (~first & failed) | ~(is_positive(predicted) | (predicted == 0)) | ~is_positive(length)
         region = region._replace(radius=jnp.maximum(radius, length), length=length, predicted=predicted)
         region = region._replace(rejections=jnp.where(first, 0, region.rejections))
-        state = _capped(TrustState(B, root, step, products, region, failed), context)
+        state = _capped(TrustState(B, scaling, step, products, region, failed), context)
         return state, Verdict(accepted, slope0, slope - slope0, region.noise)
 
     def advance(self, state: TrustState, point: Point, trial: Point, context: Context) -> tuple[TrustState, Array]:
@@ -135,18 +124,25 @@ class TrustRegion:
     retreat = advance
 
     def restart(self, state: TrustState, restart: Restart, context: Context) -> TrustState:
-        length = scaled(reciprocal(state.root), restart.step).length()
+        length = scaled(reciprocal(state.scaling), restart.step).length()
         predicted = -0.5 * restart.point.g.dot(restart.step)
         region = Region(length, length, predicted, jnp.zeros_like(state.region.rejections), state.region.noise)
-        sigma = scaled(state.root, restart.point.g).length() / length
-        return _capped(state._replace(B=state.B._cleared(sigma), step=restart.step, region=region), context)
+        sigma = scaled(state.scaling, restart.point.g).length() / length
+        return _capped(state._replace(B=state.B.cleared(sigma), step=restart.step, region=region), context)
 
     def propose(self, state: TrustState, point: Point, context: Context) -> Vector:
         return point.x + state.step
 
-    def hess_inv(self, state: TrustState) -> Matrix:
+    def hess_inv(self, state: TrustState) -> Operator:
         H = state.B.inverse()
-        return SR1Inverse(H._space, state.root, state.root, H._seed(), H._rows(), H._middle(), state.B)
+        return SR1Inverse(H.space, state.scaling, state.scaling, H.initial_scale(), H.rows(), H.middle(), state.B)
+
+
+def _adopted(B: SR1Operator, guess: Operator) -> tuple[SR1Operator, Vector | None]:
+    if isinstance(guess, SR1Inverse) and (own := same_kind(guess.B, B)):
+        return own[0], guess.left
+    diagonal = diagonal_of(guess)
+    return B.cleared(1 / diagonal.scale), diagonal.scaling
 
 
 def _capped(state: TrustState, context: Context) -> TrustState:
@@ -157,14 +153,14 @@ def _capped(state: TrustState, context: Context) -> TrustState:
     return state._replace(step=share * state.step, region=region)
 
 
-def _learn(B: SR1, s: Vector, y: Vector, usable: Array, of_y: Array) -> tuple[SR1, Corrections, Array]:
+def _learn(B: SR1Operator, s: Vector, y: Vector, usable: Array, of_y: Array) -> tuple[SR1Operator, Corrections, Array]:
     """Store any finite pair. σ changes with the pairs, so each faces the skipping rule afresh every time."""
-    gram = B._gram.appended(B._ring, s, y, of_y)
+    gram = B.gram.appended(B.ring, s, y, of_y)
     taken = usable & is_storable(gram)
-    gram = select(taken, gram, B._gram)
+    gram = select(taken, gram, B.gram)
     ratios = jnp.diag(gram.YY) / jnp.diag(gram.SY)
     largest = jnp.max(jnp.where(is_positive(ratios), ratios, 0))
-    sigma = jnp.where(largest > 0, 1.1 * largest, B._scale)
+    sigma = jnp.where(largest > 0, 1.1 * largest, B.scale)
     corrections = Corrections.of(gram, sigma)
-    B = B._replace(_ring=B._ring.push(s, y, taken))._with(gram, sigma, corrections.middle(sigma))
+    B = B._replace(ring=B.ring.push(s, y, taken)).with_middle(gram, sigma, corrections.middle(sigma))
     return B, corrections, taken

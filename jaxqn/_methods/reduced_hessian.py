@@ -5,33 +5,39 @@ triangular. The Hessian's model is ZRᵀRZᵀ + σ(I − ZZᵀ), (2.7).
 
 The small matrices have one slot more than the basis, and hold the identity beyond the first r.
 The paper stores a new gradient in the basis and swaps it for the next direction. Here both happen
-in one turn, so the gradient is never stored.
+in one update, so the gradient is never stored.
 """
 
 import dataclasses
-from typing import ClassVar
+from abc import abstractmethod
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxqn._algebra.lanes import select
 from jaxqn._algebra.record import Record, static
 from jaxqn._algebra.rotations import bfgs_factor, rotate, rotation
 from jaxqn._algebra.rows import Rows
-from jaxqn._algebra.small import dot, is_positive, matmul
+from jaxqn._algebra.slots import Slots
+from jaxqn._algebra.small import dot, is_positive, matmul, one_hot
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector, where
+from jaxqn._checks import one_of, set_integer
+from jaxqn._flow.lanes import select
+from jaxqn._flow.ordering import write_then_read
 from jaxqn._methods.base import Method
 from jaxqn._searches.wolfe import Wolfe
-from jaxqn._steps.line import Line, Secant
+from jaxqn._steps.model import Definite, FullMatrix, Model, Secant
 from jaxqn._steps.protocol import Restart
 from jaxqn.curvature._compact import LowRank
 from jaxqn.curvature._dense import CholeskyInverse
 from jaxqn.curvature._guess import Diagonal, diagonal_of, same_kind
 from jaxqn.curvature._inverse_bfgs import has_curvature
-from jaxqn.curvature._matrix import Matrix
+from jaxqn.curvature._operator import Operator
+
+O = TypeVar("O")
 
 # Section 4.2: a gradient joins the basis if this share of it is new. Its square is the least that
 # ‖g‖² − ‖u‖² can resolve in float64.
@@ -50,8 +56,7 @@ class Reduced(Record):
     fresh: Array  # no update since the restart
 
 
-class Model(Record):
-    space: Space = static()
+class BasisState(Record):
     basis: Rows  # Z; or in the implicit form B, as a ring
     oldest: Array  # the ring's first slot
     reduced: Reduced
@@ -65,83 +70,95 @@ class ReducedInverse(LowRank):
     reduced: Reduced
 
 
-@dataclasses.dataclass(frozen=True)
-class Iteration:
-    """The steps of Algorithm 3.1. If the basis has room for n vectors, they are those of Algorithm 2.1."""
-
+class Form(NamedTuple):
     capacity: int
     drops: bool
     explicit: bool
     reinitialize: bool
     reorthogonalize: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class ReducedHessianModel(Model[O, BasisState], Definite):
+    """The steps of Algorithm 3.1. If the basis has room for n vectors, they are those of Algorithm 2.1."""
+
     acceptance: float = ACCEPTANCE
 
-    def _empty(self, space: Space, like: Vector) -> Model:
+    wolfe = Wolfe(strong=True)
+
+    @property
+    @abstractmethod
+    def form(self) -> Form: ...
+
+    def init(self, like: Vector) -> BasisState:
         zero = jnp.zeros((), jnp.int32)
         reduced = self._one_vector(jnp.ones((), like.dtype), *(jnp.zeros((), like.dtype),) * 2)._replace(r=zero + 0)
-        return Model(space, Rows.zeros(self.capacity, like), zero, reduced)
+        return BasisState(Rows.zeros(self.form.capacity, like), zero, reduced)
 
-    def _adopt(self, model: Model, guess: Matrix) -> tuple[Model, Vector | None]:
-        own = same_kind(guess, self._hess_inv(model))
-        if own and isinstance(guess, ReducedInverse) and guess.explicit == self.explicit:
-            return Model(model.space, own[0].rows, own[0].oldest, own[0].reduced), own[1]
-        if self.drops or isinstance(guess, Diagonal):
+    def adopt(self, state: BasisState, guess: Operator) -> tuple[BasisState, Vector | None]:
+        own = same_kind(guess, self.hess_inv(state))
+        if own and isinstance(guess, ReducedInverse) and guess.explicit == self.form.explicit:
+            return BasisState(own[0].W, own[0].oldest, own[0].reduced), own[1]
+        if self.form.drops or isinstance(guess, Diagonal):
             diagonal = diagonal_of(guess)
-            return model._replace(
-                reduced=model.reduced._replace(sigma=1 / diagonal.scale, fresh=jnp.array(False))
-            ), diagonal.root
+            return state._replace(
+                reduced=state.reduced._replace(sigma=1 / diagonal.scale, fresh=jnp.array(False))
+            ), diagonal.scaling
         # A whole matrix is a reduced Hessian in the basis I.
-        n, R = self.capacity, model.reduced.R
-        basis = Rows(jax.vmap(model.space.unflatten)(R[:n, :n]).blocks)
-        R = R.at[:n, :n].set(CholeskyInverse.of(guess)._C)
-        reduced = model.reduced._replace(r=model.reduced.r + n, sigma=R[0, 0] ** 2, R=R, fresh=jnp.array(False))
-        return model._replace(basis=basis, reduced=reduced), None
+        n, R = self.form.capacity, state.reduced.R
+        basis = Rows(jax.vmap(self.space.unflatten)(R[:n, :n]).blocks)
+        R = R.at[:n, :n].set(CholeskyInverse.of(guess).C)
+        reduced = state.reduced._replace(r=state.reduced.r + n, sigma=R[0, 0] ** 2, R=R, fresh=jnp.array(False))
+        return state._replace(basis=basis, reduced=reduced), None
 
-    def _reset(self, model: Model, restart: Restart) -> Model:
+    def reset(self, state: BasisState, restart: Restart) -> BasisState:
         length = restart.step.length()
-        z, first = restart.step / length, jnp.zeros_like(model.oldest)
+        z, first = restart.step / length, jnp.zeros_like(state.oldest)
         reduced = self._one_vector(1 / restart.scale, z.dot(restart.point.g), length)
-        return Model(model.space, model.basis.write(first, z, restart.live & is_positive(length)), first, reduced)
+        return BasisState(state.basis.write(first, z, restart.live & is_positive(length)), first, reduced)
 
     def _one_vector(self, sigma: Array, v: Array, q: Array) -> Reduced:
-        T = jnp.eye(self.capacity + 1, dtype=sigma.dtype)
+        T = jnp.eye(self.form.capacity + 1, dtype=sigma.dtype)
         R = T.at[0, 0].set(jnp.sqrt(sigma))
         return Reduced(jnp.ones((), jnp.int32), sigma, R, T, v * T[0], q * T[0], jnp.array(True))
 
-    def _turn(self, model: Model, secant: Secant) -> tuple[Model, Vector]:
-        old, g_norm = model.reduced, secant.new.g_size
+    def update(self, state: BasisState, secant: Secant) -> tuple[BasisState, Vector]:
+        old, g_norm = state.reduced, secant.new.g_size
         g = secant.new.g / g_norm  # so that its square stays in range
-        u, w, rho = self._orthogonalise(model, g)
-        looks = secant.usable | secant.opening  # at x0 the step is zero, and the update is skipped
+        u, w, rho = self._orthogonalise(state, g)
+        expands = secant.usable | secant.is_first  # at x0 the step is zero, and the update is skipped
         accepted = (
-            looks & is_positive(rho) & (rho >= self.acceptance * g.norm()) & (old.r < min(g.size, self.capacity + 1))
+            expands
+            & is_positive(rho)
+            & (rho >= self.acceptance * g.norm())
+            & (old.r < min(g.size, self.form.capacity + 1))
         )
 
         # Expand, (2.5) and (2.6); then update, and reinitialise.
-        new = accepted & (jnp.arange(self.capacity + 1, dtype=old.r.dtype) == old.r)
+        new = accepted & one_hot(old.r, self.form.capacity + 1)
         u = jnp.where(new, rho, u)
         T = jnp.where(new[None, :], u[:, None], old.T)
         u = g_norm * u
-        reduced = self._updated(old, new, secant.unit * secant.t * old.q, secant.unit * (u - old.v))
-        reduced = select(looks, reduced._replace(r=old.r + accepted.astype(old.r.dtype), T=T, v=u), old)
+        reduced = self._updated(old, new, secant.pair_scale * secant.t * old.q, secant.pair_scale * (u - old.v))
+        reduced = select(expands, reduced._replace(r=old.r + accepted.astype(old.r.dtype), T=T, v=u), old)
 
         # w/ρ, or in the implicit form g, is the basis vector that has no row yet.
-        extra = where(accepted, w / rho if self.explicit else g, 0)
-        model = model._replace(reduced=reduced)
-        if self.drops:
-            model, extra = self._dropped(model, extra, looks & (reduced.r > self.capacity))
-        return self._with_direction(model, extra, accepted)
+        extra = where(accepted, w / rho if self.form.explicit else g, 0)
+        state = state._replace(reduced=reduced)
+        if self.form.drops:
+            state, extra = self._dropped(state, extra, expands & (reduced.r > self.form.capacity))
+        return self._with_direction(state, extra, accepted)
 
-    def _orthogonalise(self, model: Model, g: Vector) -> tuple[Array, Vector, Array]:
+    def _orthogonalise(self, state: BasisState, g: Vector) -> tuple[Array, Vector, Array]:
         """u = Zᵀg; the rest w of g, in the explicit form; and its length ρ."""
-        u = self._products(model, g)
-        if not self.explicit:
-            u = solve_triangular(model.reduced.T, u, trans="T")
+        u = self._products(state, g)
+        if not self.form.explicit:
+            u = solve_triangular(state.reduced.T, u, trans="T")
             return u, g, jnp.sqrt(jnp.maximum(g.dot(g) - dot(u, u), 0))
-        w = g - self._combine(model, u)
-        if self.reorthogonalize:  # (4.1)
-            correction = self._products(model, w)
-            u, w = u + correction, w - self._combine(model, correction)
+        w = g - self._combine(state, u)
+        if self.form.reorthogonalize:  # (4.1)
+            correction = self._products(state, w)
+            u, w = u + correction, w - self._combine(state, correction)
         return u, w, w.norm()
 
     def _updated(self, old: Reduced, new: Array, s: Array, y: Array) -> Reduced:
@@ -149,7 +166,7 @@ class Iteration:
         curved = has_curvature(sy, yy)
         corner = new[:, None] & new[None, :]
         sigma, R = old.sigma, old.R
-        if not self.reinitialize:  # section 5.2: σ is set once
+        if not self.form.reinitialize:  # section 5.2: σ is set once
             size = jnp.max(jnp.abs(s))
             sigma = jnp.where(old.fresh & curved, sy / size / dot(s / size, s), sigma)
             R = R.at[0, 0].set(jnp.where(old.fresh, jnp.sqrt(sigma), R[0, 0]))
@@ -157,14 +174,14 @@ class Iteration:
         updated = bfgs_factor(R, s, y)
         taken = curved & is_positive(jnp.diag(updated)).all()
         R = jnp.where(taken, updated, R)
-        if self.reinitialize:
+        if self.form.reinitialize:
             sigma = jnp.where(taken, yy / sy, sigma)
             R = jnp.where(corner, jnp.sqrt(sigma), R)
         return old._replace(sigma=sigma, R=R, fresh=old.fresh & ~taken)
 
-    def _dropped(self, model: Model, extra: Vector, full: Array) -> tuple[Model, Vector]:
+    def _dropped(self, state: BasisState, extra: Vector, full: Array) -> tuple[BasisState, Vector]:
         """Section 3.2: remove the oldest direction, by rotations that make T triangular without it."""
-        m, reduced = self.capacity, model.reduced
+        m, reduced = self.form.capacity, state.reduced
 
         def rotated(A: Array, i: Array, c: Array, s: Array) -> Array:
             top, bottom = rotate(c, s, A[i], A[i + 1])
@@ -181,53 +198,52 @@ class Iteration:
         (T, R, v), (c, s) = lax.scan(sweep, (reduced.T, reduced.R, reduced.v), jnp.arange(m))
         T, R = (jnp.eye(m + 1, dtype=v.dtype).at[:m, :m].set(jnp.triu(A)) for A in (T[:m, 1:], R[:m, :m]))
         reduced = select(full, reduced._replace(r=reduced.r - 1, T=T, R=R, v=v.at[m].set(0)), reduced)
-        if not self.explicit:
-            return model._replace(reduced=reduced, oldest=(model.oldest + full) % m), extra
+        if not self.form.explicit:
+            return state._replace(reduced=reduced, oldest=Slots(state.oldest, m).oldest_after(full)), extra
 
-        # Each pass reads its next row after its write. Reading first would make XLA copy all the rows.
         def turn_rows(i: Array, carry: tuple[Rows, Vector, Vector]) -> tuple[Rows, Vector, Vector]:
             top, bottom = rotate(c[i], s[i], carry[1], carry[2])
-            rows = carry[0].write(i, top, full)
-            return rows, bottom, rows[jnp.minimum(i + 2, m - 1)]
+            rows, following = write_then_read(carry[0], i, top, full, jnp.minimum(i + 2, m - 1))
+            return rows, bottom, following
 
-        basis, last, _ = lax.fori_loop(0, m - 1, turn_rows, (model.basis, model.basis[0], model.basis[1]))
-        return model._replace(reduced=reduced, basis=basis), where(full, rotate(c[-1], s[-1], last, extra)[0], extra)
+        basis, last, _ = lax.fori_loop(0, m - 1, turn_rows, (state.basis, state.basis[0], state.basis[1]))
+        return state._replace(reduced=reduced, basis=basis), where(full, rotate(c[-1], s[-1], last, extra)[0], extra)
 
-    def _with_direction(self, model: Model, extra: Vector, accepted: Array) -> tuple[Model, Vector]:
+    def _with_direction(self, state: BasisState, extra: Vector, accepted: Array) -> tuple[BasisState, Vector]:
         """Solve (2.4), and give the last row of the basis to `extra`, or in the implicit form to the direction."""
-        reduced = model.reduced
+        reduced = state.reduced
         q = -cho_solve((reduced.R, False), reduced.v)
-        last = accepted & (jnp.arange(q.size, dtype=reduced.r.dtype) == reduced.r - 1)
-        size, slot = jnp.max(jnp.abs(q)), (model.oldest + reduced.r - 1) % self.capacity
-        if self.explicit:
-            basis = model.basis.write(slot, extra, accepted)
-            p = self._combine(model._replace(basis=basis), q)
+        last = accepted & one_hot(reduced.r - 1, q.size)
+        size, slot = jnp.max(jnp.abs(q)), Slots(state.oldest, self.form.capacity).of_rank(reduced.r - 1)
+        if self.form.explicit:
+            basis = state.basis.write(slot, extra, accepted)
+            p = self._combine(state._replace(basis=basis), q)
         else:
             weights = solve_triangular(reduced.T, q)
-            p = self._combine(model, jnp.where(last, 0, weights)) + jnp.sum(weights, where=last) * extra
-            basis = model.basis.write(slot, p / size, accepted & is_positive(size) & jnp.isfinite(weights).all())
+            p = self._combine(state, jnp.where(last, 0, weights)) + jnp.sum(weights, where=last) * extra
+            basis = state.basis.write(slot, p / size, accepted & is_positive(size) & jnp.isfinite(weights).all())
         T = jnp.where(last[None, :], q[:, None] / size, reduced.T)
-        return model._replace(basis=basis, reduced=reduced._replace(q=q, T=T)), p
+        return state._replace(basis=basis, reduced=reduced._replace(q=q, T=T)), p
 
-    def _products(self, model: Model, v: Vector) -> Array:
+    def _products(self, state: BasisState, v: Vector) -> Array:
         """The products with the active rows, oldest first, and zeros after them."""
-        products = jnp.append(jnp.roll(model.basis.products(v), -model.oldest), 0)
-        return jnp.where(jnp.arange(products.size, dtype=jnp.int32) < model.reduced.r, products, 0)
+        products = jnp.append(jnp.roll(state.basis.products(v), -state.oldest), 0)
+        return jnp.where(jnp.arange(products.size, dtype=jnp.int32) < state.reduced.r, products, 0)
 
-    def _combine(self, model: Model, weights: Array) -> Vector:
-        return model.basis.combine(jnp.roll(weights[:-1], model.oldest))
+    def _combine(self, state: BasisState, weights: Array) -> Vector:
+        return state.basis.combine(jnp.roll(weights[:-1], state.oldest))
 
-    def _hess_inv(self, model: Model) -> ReducedInverse:
-        m, reduced = self.capacity, model.reduced
+    def hess_inv(self, state: BasisState) -> ReducedInverse:
+        m, reduced = self.form.capacity, state.reduced
         identity = jnp.eye(m, dtype=reduced.R.dtype)
         active = jnp.arange(m, dtype=reduced.r.dtype) < reduced.r
         K = cho_solve((reduced.R[:m, :m], False), identity) - identity / reduced.sigma
         K = jnp.where(active[:, None] & active[None, :], K, 0)
-        if not self.explicit:
+        if not self.form.explicit:
             T_inv = solve_triangular(reduced.T[:m, :m], identity)
-            K = jnp.roll(matmul(T_inv, K, T_inv.T), model.oldest, axis=(0, 1))
+            K = jnp.roll(matmul(T_inv, K, T_inv.T), state.oldest, axis=(0, 1))
         return ReducedInverse(
-            model.space, None, None, 1 / reduced.sigma, model.basis, K, self.explicit, model.oldest, reduced
+            self.space, None, None, 1 / reduced.sigma, state.basis, K, self.form.explicit, state.oldest, reduced
         )
 
 
@@ -254,16 +270,24 @@ class LRHR(Method):
     reorthogonalize: bool | None = None
 
     def __post_init__(self) -> None:
-        self._require_count("memory", least=2)
-        self._require_choice("basis", None, "implicit", "explicit")
+        set_integer(self, "memory", least=2)
+        one_of("basis", self.basis, None, "implicit", "explicit")
         if self.reorthogonalize and self.basis == "implicit":
             raise ValueError("`reorthogonalize` needs basis='explicit'.")
 
-    def _stepper(self, space: Space) -> Line:
-        needs_explicit = self.memory >= 15 or space.dtype == jnp.float32 or self.reorthogonalize
-        explicit = bool(needs_explicit) if self.basis is None else self.basis == "explicit"
-        twice = explicit and self.reorthogonalize is not False
-        return Line(Iteration(self.memory, True, explicit, bool(self.reinitialize), twice), Wolfe(strong=True))
+
+class LRHRModel(ReducedHessianModel[LRHR]):
+    @classmethod
+    def resolved(cls, options: LRHR, space: Space) -> LRHR:
+        needs_explicit = options.memory >= 15 or space.dtype == jnp.float32 or options.reorthogonalize
+        basis = options.basis or ("explicit" if needs_explicit else "implicit")
+        twice = basis == "explicit" and options.reorthogonalize is not False
+        return LRHR(options.memory, basis, bool(options.reinitialize), twice)
+
+    @property
+    def form(self) -> Form:
+        own = self.options
+        return Form(own.memory, True, own.basis == "explicit", own.reinitialize, bool(own.reorthogonalize))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -279,8 +303,8 @@ class RHR(Method):
 
     reinitialize: bool = True
 
-    _is_dense: ClassVar[bool] = True
 
-    def _stepper(self, space: Space) -> Line:
-        self._require_dense(space)
-        return Line(Iteration(space.size, False, True, bool(self.reinitialize), True), Wolfe(strong=True))
+class RHRModel(ReducedHessianModel[RHR], FullMatrix):
+    @property
+    def form(self) -> Form:
+        return Form(self.space.size, False, True, bool(self.options.reinitialize), True)

@@ -7,25 +7,27 @@ from jax import Array
 
 from jaxqn._algebra.record import Record
 from jaxqn._algebra.small import entry, is_positive
-from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector, total
+from jaxqn._checks import set_integer
 from jaxqn._methods.base import Method
 from jaxqn._methods.conjugation import Candidate, conjugate
+from jaxqn._methods.lbfgs import LBFGS
 from jaxqn._searches.wolfe import Wolfe
-from jaxqn._steps.line import Line, Secant
+from jaxqn._steps.model import BFGSModel, Secant
 from jaxqn._steps.protocol import Restart
 from jaxqn.curvature._diagonal_bfgs import DiagonalBFGS
+from jaxqn.curvature._gradient_products import GradientProducts
 from jaxqn.curvature._guess import diagonal_of, same_kind
-from jaxqn.curvature._matrix import Matrix
-from jaxqn.curvature._ring import preceding
+from jaxqn.curvature._operator import Operator
+from jaxqn.curvature._scaled_pairs import ScaledPairs
 
 # The number of pairs that a new one is made conjugate to.
 CORRECTIONS = 2
 
 
-class Model(Record):
+class ScaledBNSState(Record):
     H: DiagonalBFGS
-    Sg: Array  # Sᵀg at the current iterate
+    Sg: GradientProducts
     depth: Array  # how many of the newest pairs are conjugate to each other: 0, 1 or 2
 
 
@@ -60,48 +62,58 @@ class ScaledBNS(Method):
     memory: int = 10
 
     def __post_init__(self) -> None:
-        self._require_count("memory", least=CORRECTIONS + 1)
+        set_integer(self, "memory", least=CORRECTIONS + 1)
 
-    def _stepper(self, space: Space) -> Line:
-        return Line(self, Wolfe(growth=20))
 
-    def _empty(self, space: Space, like: Vector) -> Model:
-        H = DiagonalBFGS._empty(space, like, self.memory)
-        return Model(H, jnp.zeros(self.memory, like.dtype), jnp.zeros((), jnp.int32))
+class ScaledBNSModel(BFGSModel[ScaledBNS, ScaledBNSState]):
+    wolfe = Wolfe(growth=20)
 
-    def _adopt(self, model: Model, guess: Matrix) -> tuple[Model, Vector | None]:
-        H, _ = same_kind(guess, model.H) or (model.H._from_diagonal(diagonal_of(guess)._diagonal()), None)
-        return model._replace(H=H), None
+    @classmethod
+    def with_memory(cls, options: ScaledBNS, memory: int) -> Method:
+        """So short a memory does not hold the pairs that would correct a new one."""
+        return LBFGS(memory) if memory <= CORRECTIONS else ScaledBNS(memory)
 
-    def _turn(self, model: Model, secant: Secant) -> tuple[Model, Vector]:
-        H, g, t = model.H, secant.new.g, secant.unit * secant.t
+    def init(self, like: Vector) -> ScaledBNSState:
+        memory = self.options.memory
+        H, Sg = DiagonalBFGS.empty(self.space, like, memory), GradientProducts(jnp.zeros(memory, like.dtype))
+        return ScaledBNSState(H, Sg, jnp.zeros((), jnp.int32))
+
+    def adopt(self, state: ScaledBNSState, guess: Operator) -> tuple[ScaledBNSState, Vector | None]:
+        H, _ = same_kind(guess, state.H) or (state.H.from_diagonal(diagonal_of(guess).diagonal()), None)
+        return state._replace(H=H), None
+
+    def update(self, state: ScaledBNSState, secant: Secant) -> tuple[ScaledBNSState, Vector]:
+        H, g, t = state.H, secant.new.g, secant.pair_scale * secant.t
         ratio = end_curvature(secant)
         s, y = secant.s, ratio * secant.y
-        Sg = H._S.products(g)
-        Sy = (ratio * secant.unit) * (Sg - model.Sg)
+        Sg = H.S.products(g)
+        Sy = state.Sg.change_to(Sg, ratio * secant.pair_scale)
 
-        places = jnp.arange(self.memory, dtype=H._slot.dtype)
-        slots = [preceding(H._slot, self.memory, age) for age in range(CORRECTIONS)]
+        slots = H.slots
+        recent = [slots.of_age(age) for age in range(CORRECTIONS)]
 
         def candidate(age: int, i: Array) -> Candidate:
             # A conjugate pair keeps Hyᵢ = sᵢ, so for a step along −Hg its product with s is known.
-            q = -t * entry(model.Sg, i) if secant.follows_model else H._Y[i].dot(s)
-            return Candidate(H._S[i], H._Y[i], jnp.ones_like(q), entry(Sy, i), q, (age < model.depth) & (ratio == 1))
+            q = -t * entry(state.Sg.values, i) if secant.follows_model else H.Y[i].dot(s)
+            return Candidate(H.S[i], H.Y[i], jnp.ones_like(q), entry(Sy, i), q, (age < state.depth) & (ratio == 1))
 
-        candidates = [candidate(age, i) for age, i in enumerate(slots)]
+        candidates = [candidate(age, i) for age, i in enumerate(recent)]
         new = conjugate(s, y, candidates, b=ratio * secant.sy, A=None, C=secant.sBs, delta_2=1e-3)
 
         # Sᵀỹ = Sᵀy + (SᵀY)η, and for a pair that is conjugate to all later ones SᵀY has R's column.
-        eta = total(jnp.where(places == i, eta_i, 0) for i, eta_i in zip(slots, new.eta, strict=True))
-        sg = t * secant.slopes[1] + total(sigma_i * entry(Sg, i) for i, sigma_i in zip(slots, new.sigma, strict=True))
+        eta = total(jnp.where(slots.mask(i), eta_i, 0) for i, eta_i in zip(recent, new.eta, strict=True))
+        sg = t * secant.slopes[1] + total(sigma_i * entry(Sg, i) for i, sigma_i in zip(recent, new.sigma, strict=True))
         s, y, size = new.normalised()
-        H, taken = H._with_pair(s, y, Sy / size, eta / size, secant.usable & is_positive(new.b))
-        Sg = jnp.where(taken & (places == model.H._slot), sg / size, Sg)
-        depth = jnp.where(taken, 1 + new.accepted[0].astype(jnp.int32), model.depth)
-        return Model(H, Sg, depth), H._descent(g, Sg)
+        H, taken = H.with_pair(s, y, Sy / size, eta / size, secant.usable & is_positive(new.b))
+        products = GradientProducts(Sg).with_newest(taken & slots.is_oldest, sg / size)
+        depth = jnp.where(taken, 1 + new.accepted[0].astype(jnp.int32), state.depth)
+        return ScaledBNSState(H, products, depth), H.descent(g, products.values)
 
-    def _reset(self, model: Model, restart: Restart) -> Model:
-        return Model(model.H._cleared(restart.scale, restart.live), model.Sg, jnp.zeros_like(model.depth))
+    def reset(self, state: ScaledBNSState, restart: Restart) -> ScaledBNSState:
+        return ScaledBNSState(state.H.cleared(restart.scale, restart.live), state.Sg, jnp.zeros_like(state.depth))
 
-    def _hess_inv(self, model: Model) -> DiagonalBFGS:
-        return model.H
+    def hess_inv(self, state: ScaledBNSState) -> DiagonalBFGS:
+        return state.H
+
+    def pairs(self, state: ScaledBNSState, scaling: Vector | None) -> ScaledPairs:
+        return state.H.scaled_pairs()  # `adopt` gives no scaling

@@ -24,9 +24,9 @@ class Region(NamedTuple):
         finite = jnp.isfinite(change) & jnp.isfinite(slope)
         lost = jnp.abs(change) <= jnp.maximum(measured, noise.least)
         ratio = jnp.where(lost, -0.5 * (slope0 + slope), -change) / self.predicted
-        # Slopes alone may not vouch for a step that is no flatter at its end, if f rose on a longer one.
-        blind = lost & (slope <= slope0) & (self.rejections > 0)
-        accepted = finite & (ratio > 1e-4) & ~blind
+        # f rose on a longer step, this change is noise, and the slope has not risen: the gradient may be wrong.
+        unconfirmed = lost & (slope <= slope0) & (self.rejections > 0)
+        accepted = finite & (ratio > 1e-4) & ~unconfirmed
 
         shrink = jnp.where(self.rejections < HASTY_REJECTIONS, 0.5, 0.1).astype(ratio.dtype)
         grow = (ratio > 0.75) & (self.length > 0.8 * self.radius)
@@ -41,4 +41,4 @@ class Region(NamedTuple):
         region = self._replace(radius=radius, rejections=rejections, noise=measured)
         # On a convex model −gᵀs is at least the predicted decrease. Far less shows a step lost in the rounding of x.
         rounded_away = lost & (-slope0 <= 0.1 * self.predicted)
-        return region, accepted, blind | rounded_away | (rejections >= MAX_REJECTIONS)
+        return region, accepted, unconfirmed | rounded_away | (rejections >= MAX_REJECTIONS)

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.lanes import select
 from jaxqn._algebra.record import Record
 from jaxqn._algebra.small import epsilon
+from jaxqn._flow.lanes import select
 from jaxqn._searches.noise import NOISE_DECAY, Noise
 
 # Enough trials to cross the exponent range of float32 in steps of ten.

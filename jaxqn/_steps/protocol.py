@@ -1,77 +1,19 @@
 """What the driver and a method say to each other."""
 
 import enum
-from typing import Any, NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from typing import Generic, NamedTuple, TypeVar
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.record import Record
-from jaxqn._algebra.rows import Rows
-from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
+from jaxqn._problems.point import Point, Scales
+from jaxqn._problems.problem import Problem
 from jaxqn._searches.noise import Noise
-from jaxqn.curvature._matrix import Matrix
+from jaxqn.curvature._operator import Operator
 
-
-class Bounds(NamedTuple):
-    lower: Vector
-    upper: Vector
-
-    def clip(self, x: Vector) -> Vector:
-        return x.map(jnp.clip, self.lower, self.upper)
-
-
-class Equalities(Record):
-    """The constraints c = 0 at a point. The columns of A are their gradients."""
-
-    c: Array
-    gradients: Vector  # Aᵀ, with a leading axis; as `Rows` they would be left out of selects
-    AA: Array
-    T: Array  # the columns of AT are orthonormal, or zero where A has lost rank
-    multipliers: Array  # they minimise ‖g + Aλ‖
-
-    @property
-    def A(self) -> Rows:
-        return Rows(self.gradients.blocks)
-
-    @property
-    def violation(self) -> Array:
-        return jnp.max(jnp.abs(self.c), axis=-1)
-
-    @property
-    def distance(self) -> Array:
-        """How far the furthest constraint is, to first order."""
-        return jnp.max(jnp.where(self.c == 0, 0, jnp.abs(self.c) / jnp.sqrt(jnp.diag(self.AA))))
-
-
-class Residual(NamedTuple):
-    """What must vanish in place of g: its free part, or the gradient of the Lagrangian."""
-
-    g: Vector
-    norm: Array
-
-
-class Point(Record):
-    """Everything that one evaluation gives. For a root, g is F and f is its length."""
-
-    x: Vector
-    f: Array
-    g: Vector
-    g_norm: Array  # ‖g‖∞
-    aux: Any
-    residual: Residual | None = None
-    equalities: Equalities | None = None
-
-    @property
-    def g_size(self) -> Array:
-        """A divisor that keeps products with g in range, and is never zero."""
-        return jnp.where(self.g_norm > 0, self.g_norm, 1)
-
-    @property
-    def reduced(self) -> "Point":
-        """The point as the stopping rule sees it, with the residual for g."""
-        return self if self.residual is None else self._replace(g=self.residual.g, g_norm=self.residual.norm)
+S = TypeVar("S")
+D = TypeVar("D")
 
 
 class Context(NamedTuple):
@@ -80,28 +22,15 @@ class Context(NamedTuple):
     live: Array  # false in a lane that has finished, which must write to no `Rows`
     first: Array  # the trial is x0, and the point before it means nothing
     eps: float  # the coarser precision of x and f
-    f_start: Array  # |f| and ‖x‖∞ at x0
-    x_start: Array
+    scales: Scales
     max_step: Array | None
-    ctol: Array | None
-    bounds: Bounds | None
+    problem: Problem
 
     def noise(self, point: Point) -> Noise:
-        return Noise.of(point.f, self.f_start, self.eps)
-
-    def size(self, x: Vector) -> Array:
-        """The length that errors in x are measured against. If x tends to zero, the start gives it."""
-        return jnp.maximum(x.max_norm(), jnp.minimum(1, self.x_start))
+        return Noise.of(point.f, self.scales.f, self.eps)
 
     def is_feasible(self, point: Point) -> Array:
-        """Whether the equalities hold within `ctol`; by default, within a third of the digits of x."""
-        if point.equalities is None:
-            return jnp.array(True)
-        if self.ctol is None:
-            return point.equalities.distance <= self.eps ** (2 / 3) * self.size(point.x)
-        # Below the rounding of x no step can do better, whatever was asked for.
-        at_rounding = point.equalities.distance <= 100 * self.eps * self.size(point.x)
-        return (point.equalities.violation <= self.ctol) | at_rounding
+        return self.problem.constraints.hold(point, self.eps, self.scales)
 
 
 class Restart(NamedTuple):
@@ -122,36 +51,44 @@ class Verdict(NamedTuple):
     noise: Array  # the noise that has been measured in f
 
 
-class Trouble(enum.IntEnum):
+class StepStatus(enum.IntEnum):
     """What `advance` and `retreat` report. False and True will do for the first two."""
 
-    NONE = 0
+    OK = 0
     FAILED = 1  # the stepper needs a restart
     INFEASIBLE = 2
 
 
-class Stepper(Protocol):
-    """A method as the driver sees it: hashable, with pure functions on a pytree of its own."""
+class Stepper(ABC, Generic[S, D]):
+    """A method as the driver sees it: hashable, with pure functions on a state S, for points with the detail D."""
 
-    def start(self, space: Space, blank: Point, capped: bool) -> Any:
-        """The state before any evaluation. It accepts the first trial, which is x0."""
+    @abstractmethod
+    def start(self, blank: Point[D], capped: bool, guess: Operator | None) -> S:
+        """The state before any evaluation, given `hess_inv0`. It accepts the first trial, which is x0."""
 
-    def adopt(self, state: Any, guess: Matrix) -> Any:
-        """Take `hess_inv0`, before the first evaluation. There is then no restart at x0."""
-
-    def judge(self, state: Any, point: Point, trial: Point, context: Context) -> tuple[Any, Verdict]:
+    @abstractmethod
+    def judge(self, state: S, point: Point[D], trial: Point[D], context: Context) -> tuple[S, Verdict]:
         """Called after every evaluation."""
 
-    def advance(self, state: Any, point: Point, trial: Point, context: Context) -> tuple[Any, Array]:
-        """Go on from a trial that was accepted, and report any `Trouble`."""
+    @abstractmethod
+    def advance(self, state: S, point: Point[D], trial: Point[D], context: Context) -> tuple[S, Array]:
+        """Go on from a trial that was accepted, and report a `StepStatus`."""
 
-    def retreat(self, state: Any, point: Point, trial: Point, context: Context) -> tuple[Any, Array]:
-        """Go on from `point`, since the trial was rejected, and report any `Trouble`."""
+    @abstractmethod
+    def retreat(self, state: S, point: Point[D], trial: Point[D], context: Context) -> tuple[S, Array]:
+        """Go on from `point`, since the trial was rejected, and report a `StepStatus`."""
 
-    def restart(self, state: Any, restart: Restart, context: Context) -> Any:
-        """Called at x0 and after a failure."""
-
-    def propose(self, state: Any, point: Point, context: Context) -> Vector:
+    @abstractmethod
+    def propose(self, state: S, point: Point[D], context: Context) -> Vector:
         """The next trial point. It is called more than once a pass, so it must be cheap."""
 
-    def hess_inv(self, state: Any) -> Matrix: ...
+    @abstractmethod
+    def hess_inv(self, state: S) -> Operator: ...
+
+
+class Restartable(Stepper[S, D]):
+    """The stepper of a minimisation, which leaves its first step and its failures to the recovery."""
+
+    @abstractmethod
+    def restart(self, state: S, restart: Restart, context: Context) -> S:
+        """Called after a failure, and at x0 unless there is a `hess_inv0`."""

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._algebra.small import dot, epsilon, matvec
-from jaxqn._steps.protocol import Equalities
+from jaxqn._problems.constraints import Linearisation
 
 FIRST_DAMPING = 1e-3  # relative to the trace of AᵀA
 
@@ -17,23 +17,23 @@ class Restoration(NamedTuple):
     predicted: Array  # the decrease of ‖c‖² that the step being tried predicts
 
     @staticmethod
-    def start(at: Equalities) -> "Restoration":
+    def start(at: Linearisation) -> "Restoration":
         weights = 1 / jnp.sqrt(jnp.where(jnp.diag(at.AA) > 0, jnp.diag(at.AA), 1))
         weights /= jnp.max(jnp.abs(weights * at.c))
         weights /= jnp.linalg.norm(weights * at.c)
         return Restoration(weights, jnp.full((), FIRST_DAMPING, at.c.dtype), jnp.zeros((), at.c.dtype))
 
-    def merit(self, at: Equalities) -> Array:
+    def merit(self, at: Linearisation) -> Array:
         return dot(self.weights * at.c, self.weights * at.c)
 
-    def accepts(self, old: Equalities, new: Equalities) -> Array:
+    def accepts(self, old: Linearisation, new: Linearisation) -> Array:
         return self.merit(old) - self.merit(new) >= 0.1 * self.predicted
 
     def damped(self, accepted: Array) -> "Restoration":
         least = epsilon(self.damping) ** 0.75
         return self._replace(damping=jnp.where(accepted, jnp.maximum(self.damping / 3, least), 4 * self.damping))
 
-    def step(self, at: Equalities) -> tuple["Restoration", Array, Array]:
+    def step(self, at: Linearisation) -> tuple["Restoration", Array, Array]:
         """The step, as weights for the columns of A; and whether the violation is stationary."""
         c, AA = self.weights * at.c, self.weights[:, None] * at.AA * self.weights[None, :]
         damping = self.damping * jnp.trace(AA)

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqn._algebra.placement import while_loop
-from jaxqn._algebra.small import dot, epsilon, matmul, matvec
+from jaxqn._algebra.small import dot, epsilon, matmul, matvec, orthonormaliser
 from jaxqn.curvature._sr1 import Corrections
 
 # Moré and Sorensen's iteration stops within this factor of the radius.
@@ -25,10 +25,7 @@ class Spectrum(NamedTuple):
     @staticmethod
     def of(corrections: Corrections, sigma: Array) -> "Spectrum":
         T, c, QQ, sizes = corrections
-        sizes = jnp.where(sizes > 0, sizes, 1)
-        omega, V = jnp.linalg.eigh(QQ / jnp.outer(sizes, sizes))
-        kept = omega > epsilon(sigma) ** 0.75  # 10⁻¹² in float64: QᵀQ cancels
-        X = V * lax.rsqrt(jnp.where(kept, omega, jnp.inf))[None, :] / sizes[:, None]
+        X, kept = orthonormaliser(QQ, jnp.where(sizes > 0, sizes, 1), relative=False)
         C = matmul(X.T, QQ, T)
         shifts, U = jnp.linalg.eigh(matmul(C * c[None, :], C.T))
         return Spectrum(matmul(X, U), sigma + shifts, jnp.sum(kept))

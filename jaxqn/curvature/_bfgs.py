@@ -1,6 +1,6 @@
 """The direct BFGS matrix, compact and unrolled: Byrd, Nocedal and Schnabel, sections 3.2 and 4.2."""
 
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,7 +11,9 @@ from jaxqn._algebra.small import dot, is_positive, matmul, matvec, padded
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
 from jaxqn.curvature._compact import Compact, LowRank
-from jaxqn.curvature._gram import Gram, GramMatrix
+from jaxqn.curvature._gram import Gram, GramOperator
+from jaxqn.curvature._matrix import unwrap, wrap
+from jaxqn.curvature._secant_matrix import SecantMatrix
 
 
 class Factors(NamedTuple):
@@ -32,7 +34,38 @@ class Factors(NamedTuple):
         return solve_triangular(self.J, jnp.hstack([sigma * identity, self.L / self.D[None, :]]), lower=True)
 
 
-class BFGS(GramMatrix):
+class BFGSOperator(GramOperator):
+    is_inverse = False
+    can_rescale = True
+
+    def logdet(self) -> Array:
+        factors = Factors.of(self.gram, self.scale)
+        of_initial = self.space.size * jnp.log(self.scale) + (
+            0 if self.left is None else 2 * self.left.map(jnp.log).sum()
+        )
+        return of_initial + jnp.sum(jnp.log(factors.D) - 2 * jnp.log(jnp.diag(factors.J)))
+
+    def sqrt(self) -> LowRank:
+        sigma = self.scale
+        factors = Factors.of(self.gram, sigma)
+        b = _root_weights(factors, sigma)
+        middle = -matmul(factors.projector(sigma).T, b).at[len(b) :].add(-b / jnp.sqrt(factors.D)[:, None])
+        middle = self.with_middle(self.gram, sigma, middle).K
+        return LowRank(self.space, self.left, None, jnp.sqrt(sigma), self.ring.rows, middle)
+
+    @classmethod
+    def formula(cls, gram: Gram, scale: Array) -> tuple[Array, Array]:
+        # (3.24) with its blocks eliminated: vᵀBv = σvᵀv + (Yᵀv)ᵀD⁻¹(Yᵀv) − tᵀt.
+        factors = Factors.of(gram, scale)
+        T = factors.projector(scale)
+        K = jnp.diag(jnp.concatenate([jnp.zeros_like(factors.D), 1 / factors.D])) - matmul(T.T, T)
+        return K, is_positive(gram.SY[-1, -1])
+
+    def rescaled(self, gram: Gram) -> Array:
+        return gram.YY[-1, -1] / gram.SY[-1, -1]
+
+
+class BFGS(SecantMatrix[BFGSOperator], operator=BFGSOperator):
     """The limited-memory BFGS model B of a Hessian, (2.17) of Byrd, Nocedal and Schnabel.
 
         B = B₀ − [B₀S, Y] · [SᵀB₀S, L; Lᵀ, −D]⁻¹ · [B₀S, Y]ᵀ
@@ -41,43 +74,18 @@ class BFGS(GramMatrix):
     inverse of the default H₀, not the paper's (3.23), so that B is the inverse of `InverseBFGS`.
     """
 
-    _is_inverse: ClassVar[bool] = False
-    _can_rescale: ClassVar[bool] = True
-
     def logdet(self) -> Array:
         """log det B, in O(m³), and O(n) for a diagonal B₀."""
-        return log_determinant(self)
+        return unwrap(self).logdet()
 
     def sqrt(self) -> Compact:
         """A square, unsymmetric Ψ with ΨΨᵀ = B."""
-        sigma = self._scale
-        factors = Factors.of(self._gram, sigma)
-        b = _root_weights(factors, sigma)
-        middle = -matmul(factors.projector(sigma).T, b).at[len(b) :].add(-b / jnp.sqrt(factors.D)[:, None])
-        middle = self._with(self._gram, sigma, middle)._K
-        return LowRank(self._space, self._left, None, jnp.sqrt(sigma), self._ring.rows, middle)
-
-    @classmethod
-    def _formula(cls, gram: Gram, seed: Array) -> tuple[Array, Array]:
-        # (3.24) with its blocks eliminated: vᵀBv = σvᵀv + (Yᵀv)ᵀD⁻¹(Yᵀv) − tᵀt.
-        factors = Factors.of(gram, seed)
-        T = factors.projector(seed)
-        K = jnp.diag(jnp.concatenate([jnp.zeros_like(factors.D), 1 / factors.D])) - matmul(T.T, T)
-        return K, is_positive(gram.SY[-1, -1])
-
-    def _rescaled(self, gram: Gram) -> Array:
-        return gram.YY[-1, -1] / gram.SY[-1, -1]
+        return wrap(unwrap(self).sqrt())
 
 
-def log_determinant(B: BFGS) -> Array:
-    factors = Factors.of(B._gram, B._scale)
-    of_initial = B._space.size * jnp.log(B._scale) + (0 if B._left is None else 2 * B._left.map(jnp.log).sum())
-    return of_initial + jnp.sum(jnp.log(factors.D) - 2 * jnp.log(jnp.diag(factors.J)))
-
-
-def inverse_root(B: BFGS) -> Array:
+def inverse_root(B: BFGSOperator) -> Array:
     """The middle matrix, by age, of Ψ⁻ᵀv = √γ·v + SR⁻ᵀ(√D·b − √γ·Yᵀv), where ΨΨᵀ = B."""
-    gram, sigma = B._gram, B._scale
+    gram, sigma = B.gram, B.scale
     factors = Factors.of(gram, sigma)
     m = factors.D.size
     inner = jnp.sqrt(factors.D)[:, None] * _root_weights(factors, sigma)
@@ -93,38 +101,24 @@ def _root_weights(factors: Factors, sigma: Array) -> Array:
     return solve_triangular(gamma, jnp.sqrt(sigma) * jnp.eye(m, 2 * m, dtype=sigma.dtype), lower=True)
 
 
-class UnrolledBFGS(GramMatrix):
-    """The matrix of `BFGS` as B₀ + Σ(bᵢbᵢᵀ − aᵢaᵢᵀ), (4.2) of Byrd, Nocedal and Schnabel.
+class UnrolledBFGSOperator(GramOperator):
+    vectors: Rows | None = None  # the aᵢ above the bᵢ
 
-    A product needs no small matrix. But every aᵢ changes when a pair leaves, so an update costs
-    O(m²n), and the aᵢ and bᵢ double the memory.
-    """
+    is_inverse = False
+    can_rescale = True
+    rescaled = BFGSOperator.rescaled
 
-    _vectors: Rows | None = None  # the aᵢ above the bᵢ
-
-    _is_inverse: ClassVar[bool] = False
-    _can_rescale: ClassVar[bool] = True
-    _rescaled = BFGS._rescaled
-
-    def logdet(self) -> Array:
-        """log det B, in O(m³), and O(n) for a diagonal B₀."""
-        return self._compact().logdet()
-
-    def sqrt(self) -> Compact:
-        """A square, unsymmetric Ψ with ΨΨᵀ = B."""
-        return self._compact().sqrt()
-
-    def _compact(self) -> BFGS:
-        gram, sigma = self._gram, self._scale
-        B = BFGS(self._space, self._left, self._right, self._rescales, self._ring, gram, sigma, self._K)
-        return B._with(gram, sigma, BFGS._formula(gram, sigma)[0])
+    def compact(self) -> BFGSOperator:
+        gram, sigma = self.gram, self.scale
+        B = BFGSOperator(self.space, self.left, self.right, self.rescales, self.ring, gram, sigma, self.K)
+        return B.with_middle(gram, sigma, BFGSOperator.formula(gram, sigma)[0])
 
     @classmethod
-    def _empty(cls, space: Space, like: Vector, memory: int, seed: Array) -> Self:
-        return super()._empty(space, like, memory, seed)._unrolled()
+    def empty(cls, space: Space, like: Vector, memory: int, scale: Array) -> Self:
+        return super().empty(space, like, memory, scale).unrolled()
 
     @classmethod
-    def _formula(cls, gram: Gram, seed: Array) -> tuple[Array, Array]:
+    def formula(cls, gram: Gram, scale: Array) -> tuple[Array, Array]:
         """Not a middle matrix, but the aᵢ and bᵢ of (4.3) to (4.5) as combinations of the pairs."""
         m, inner = len(gram.SS), gram.whole
         unit = jnp.eye(2 * m, dtype=inner.dtype)
@@ -133,7 +127,7 @@ class UnrolledBFGS(GramMatrix):
         def next_a(j: Array, a: Array) -> Array:
             older = jnp.arange(m) < j
             Bs = (
-                seed * unit[j]
+                scale * unit[j]
                 + matvec(b.T, jnp.where(older, matvec(b, inner[j]), 0))
                 - matvec(a.T, matvec(a, inner[j]))
             )
@@ -141,19 +135,35 @@ class UnrolledBFGS(GramMatrix):
 
         return jnp.vstack([lax.fori_loop(0, m, next_a, jnp.zeros_like(b)), b]), is_positive(gram.SY[-1, -1])
 
-    def _with_pair(self, s: Vector, y: Vector, usable: Array) -> tuple[Self, Array]:
-        matrix, taken = super()._with_pair(s, y, usable)
-        return matrix._unrolled(), taken
+    def with_pair(self, s: Vector, y: Vector, usable: Array) -> tuple[Self, Array]:
+        matrix, taken = super().with_pair(s, y, usable)
+        return matrix.unrolled(), taken
 
-    def _cleared(self, seed: Array) -> Self:
-        return super()._cleared(seed)._unrolled()
+    def cleared(self, scale: Array) -> Self:
+        return super().cleared(scale).unrolled()
 
-    def _unrolled(self) -> Self:
-        return self._replace(_vectors=self._ring.rows.mix(self._K))
+    def unrolled(self) -> Self:
+        return self._replace(vectors=self.ring.rows.mix(self.K))
 
-    def _rows(self) -> Rows:
-        assert self._vectors is not None
-        return self._vectors
+    def rows(self) -> Rows:
+        assert self.vectors is not None
+        return self.vectors
 
-    def _middle(self) -> Array:
-        return jnp.diag(jnp.repeat(jnp.array([-1, 1], self._space.dtype), self._ring.memory))
+    def middle(self) -> Array:
+        return jnp.diag(jnp.repeat(jnp.array([-1, 1], self.space.dtype), self.ring.memory))
+
+
+class UnrolledBFGS(SecantMatrix[UnrolledBFGSOperator], operator=UnrolledBFGSOperator):
+    """The matrix of `BFGS` as B₀ + Σ(bᵢbᵢᵀ − aᵢaᵢᵀ), (4.2) of Byrd, Nocedal and Schnabel.
+
+    A product needs no small matrix. But every aᵢ changes when a pair leaves, so an update costs
+    O(m²n), and the aᵢ and bᵢ double the memory.
+    """
+
+    def logdet(self) -> Array:
+        """log det B, in O(m³), and O(n) for a diagonal B₀."""
+        return unwrap(self).compact().logdet()
+
+    def sqrt(self) -> Compact:
+        """A square, unsymmetric Ψ with ΨΨᵀ = B."""
+        return wrap(unwrap(self).compact().sqrt())

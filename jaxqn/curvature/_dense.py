@@ -6,38 +6,38 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxqn._algebra.small import matmul, matvec
 from jaxqn._algebra.vector import Vector
-from jaxqn.curvature._matrix import Matrix
+from jaxqn.curvature._operator import Operator
 
 
-class Dense(Matrix):
+class Dense(Operator):
     """A matrix that is stored entry by entry."""
 
-    _entries: Array
+    entries: Array
 
-    def _apply(self, v: Vector) -> Vector:
-        return self._space.unflatten(matvec(self._entries, self._space.flatten(v)))
+    def apply(self, v: Vector) -> Vector:
+        return self.space.unflatten(matvec(self.entries, self.space.flatten(v)))
 
-    def _diagonal(self) -> Vector:
-        return self._space.unflatten(jnp.diag(self._entries))
+    def diagonal(self) -> Vector:
+        return self.space.unflatten(jnp.diag(self.entries))
 
-    def _apply_flat(self, columns: Array) -> Array:
-        return matmul(self._entries, columns)
+    def apply_flat(self, columns: Array) -> Array:
+        return matmul(self.entries, columns)
 
 
-class CholeskyInverse(Matrix):
+class CholeskyInverse(Operator):
     """H = (CᵀC)⁻¹, for upper triangular C."""
 
-    _C: Array
+    C: Array
 
     @staticmethod
-    def of(H: Matrix) -> "CholeskyInverse":
+    def of(H: Operator) -> "CholeskyInverse":
         # Factoring H from its far corner gives H = UUᵀ with U upper triangular, and then C = U⁻¹.
         U = jnp.linalg.cholesky(H.todense()[::-1, ::-1])[::-1, ::-1]
-        return CholeskyInverse(H._space, solve_triangular(U, jnp.eye(len(U), dtype=U.dtype)))
+        return CholeskyInverse(H.space, solve_triangular(U, jnp.eye(len(U), dtype=U.dtype)))
 
-    def _apply(self, v: Vector) -> Vector:
-        return self._space.unflatten(cho_solve((self._C, False), self._space.flatten(v)))
+    def apply(self, v: Vector) -> Vector:
+        return self.space.unflatten(cho_solve((self.C, False), self.space.flatten(v)))
 
-    def _diagonal(self) -> Vector:
-        inverse = solve_triangular(self._C, jnp.eye(len(self._C), dtype=self._C.dtype))
-        return self._space.unflatten(jnp.sum(inverse**2, axis=1))
+    def diagonal(self) -> Vector:
+        inverse = solve_triangular(self.C, jnp.eye(len(self.C), dtype=self.C.dtype))
+        return self.space.unflatten(jnp.sum(inverse**2, axis=1))

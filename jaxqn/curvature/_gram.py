@@ -5,12 +5,12 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.lanes import select
 from jaxqn._algebra.small import is_positive
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
+from jaxqn._flow.lanes import select
 from jaxqn.curvature._ring import Ring
-from jaxqn.curvature._secant_matrix import SecantMatrix
+from jaxqn.curvature._secant_matrix import SecantOperator
 
 
 class Gram(NamedTuple):
@@ -43,7 +43,7 @@ class Gram(NamedTuple):
         """
 
         def with_kept(products: Array, newest: list[Array]) -> Array:
-            older = ring.by_age(products).reshape(2, -1)[:, 1:]
+            older = ring.slots.by_age(products).reshape(2, -1)[:, 1:]
             return jnp.concatenate([jnp.where(self.valid[None, 1:], older, 0), jnp.stack(newest)[:, None]], axis=1)
 
         sy, of_y = s.dot(y), ring.rows.products(y) if of_y is None else of_y
@@ -61,54 +61,54 @@ def balance(s: Vector, y: Vector) -> Array:
     return 1 / (jnp.sqrt(s_norm) * jnp.sqrt(jnp.where(y_norm > 0, y_norm, s_norm)))
 
 
-class GramMatrix(SecantMatrix):
+class GramOperator(SecantOperator):
     """An update costs 4mn multiplications and O(m³). A subclass gives `_formula`."""
 
-    _gram: Gram
-    _scale: Array
-    _K: Array  # the middle matrix, by slot
+    gram: Gram
+    scale: Array
+    K: Array  # the middle matrix, by slot
 
     @classmethod
-    def _empty(cls, space: Space, like: Vector, memory: int, seed: Array) -> Self:
+    def empty(cls, space: Space, like: Vector, memory: int, scale: Array) -> Self:
         gram = Gram(*(jnp.zeros((memory, memory), like.dtype) for _ in range(3)))
-        return cls(space, None, None, False, Ring.empty(memory, like), gram, seed, jnp.zeros_like(gram.whole))
+        return cls(space, None, None, False, Ring.empty(memory, like), gram, scale, jnp.zeros_like(gram.whole))
 
     @classmethod
-    def _formula(cls, gram: Gram, seed: Array) -> tuple[Array, Array]:
+    def formula(cls, gram: Gram, scale: Array) -> tuple[Array, Array]:
         """K for W = [S, Y] by age, and whether the newest pair is acceptable."""
         raise NotImplementedError
 
     @classmethod
-    def _retained(cls, gram: Gram) -> Gram:
+    def retained(cls, gram: Gram) -> Gram:
         """The pairs that are worth keeping."""
         return gram
 
-    def _rescaled(self, gram: Gram) -> Array:
-        return self._scale
+    def rescaled(self, gram: Gram) -> Array:
+        return self.scale
 
-    def _with_pair(self, s: Vector, y: Vector, usable: Array) -> tuple[Self, Array]:
-        unit = balance(s, y)
-        s, y = unit * s, unit * y
-        gram = self._retained(self._gram.appended(self._ring, s, y))
-        seed = self._rescaled(gram) if self._rescales else self._scale
-        K, acceptable = self._formula(gram, seed)
+    def with_pair(self, s: Vector, y: Vector, usable: Array) -> tuple[Self, Array]:
+        pair_scale = balance(s, y)
+        s, y = pair_scale * s, pair_scale * y
+        gram = self.retained(self.gram.appended(self.ring, s, y))
+        scale = self.rescaled(gram) if self.rescales else self.scale
+        K, acceptable = self.formula(gram, scale)
         taken = usable & acceptable & is_storable(gram) & jnp.isfinite(K).all()
-        ring = self._ring.push(s, y, taken)
-        return select(taken, self._replace(_ring=ring)._with(gram, seed, K), self), taken
+        ring = self.ring.push(s, y, taken)
+        return select(taken, self._replace(ring=ring).with_middle(gram, scale, K), self), taken
 
-    def _with(self, gram: Gram, seed: Array, K: Array) -> Self:
+    def with_middle(self, gram: Gram, scale: Array, K: Array) -> Self:
         valid = jnp.tile(gram.valid, 2)
         K = jnp.where(valid[:, None] & valid[None, :], K, 0)
-        return self._replace(_gram=gram, _scale=seed, _K=self._ring.by_slot(K))
+        return self._replace(gram=gram, scale=scale, K=self.ring.slots.by_slot(K))
 
-    def _cleared(self, seed: Array) -> Self:
-        return self._replace(_gram=Gram(*map(jnp.zeros_like, self._gram)), _scale=seed, _K=jnp.zeros_like(self._K))
+    def cleared(self, scale: Array) -> Self:
+        return self._replace(gram=Gram(*map(jnp.zeros_like, self.gram)), scale=scale, K=jnp.zeros_like(self.K))
 
-    def _seed(self) -> Array:
-        return self._scale
+    def initial_scale(self) -> Array:
+        return self.scale
 
-    def _middle(self) -> Array:
-        return self._K
+    def middle(self) -> Array:
+        return self.K
 
 
 def is_storable(gram: Gram) -> Array:

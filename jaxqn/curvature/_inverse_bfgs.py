@@ -1,22 +1,24 @@
 """The compact inverse BFGS matrix: Byrd, Nocedal and Schnabel, section 3.1."""
 
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxqn._algebra.lanes import select
 from jaxqn._algebra.record import Record
 from jaxqn._algebra.rows import Rows
 from jaxqn._algebra.small import is_positive, matvec, padded
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
-from jaxqn.curvature._bfgs import BFGS, inverse_root, log_determinant
+from jaxqn._flow.lanes import select
+from jaxqn.curvature._bfgs import BFGS, BFGSOperator, inverse_root
 from jaxqn.curvature._compact import Compact, LowRank, reciprocal, scaled
 from jaxqn.curvature._gram import Gram
+from jaxqn.curvature._matrix import unwrap, wrap
 from jaxqn.curvature._ring import Ring
-from jaxqn.curvature._secant_matrix import SecantMatrix
+from jaxqn.curvature._scaled_pairs import ScaledPairs
+from jaxqn.curvature._secant_matrix import SecantMatrix, SecantOperator
 
 
 def has_curvature(sy: Array, yy: Array) -> Array:
@@ -46,8 +48,8 @@ class InverseFactors(Record):
     YY: Array
     gamma: Array
 
-    def extended(self, slot: Array, entry: Entry) -> "InverseFactors":
-        new = jnp.arange(self.D.size, dtype=slot.dtype) == slot
+    def extended(self, new: Array, entry: Entry) -> "InverseFactors":
+        """`new` marks the slot of the new pair."""
         Sy, Yy = entry.products
         Yy = jnp.where(new, entry.yy, Yy)
         YY = jnp.where(new[:, None], Yy[None, :], jnp.where(new[None, :], Yy[:, None], self.YY))
@@ -72,7 +74,73 @@ def extend_inverse(R_inv: Array, new: Array, solved: Array, pivot: Array) -> Arr
     return jnp.where(new[None, :], column[:, None], jnp.where(new[:, None], 0, R_inv))
 
 
-class InverseBFGS(SecantMatrix):
+class InverseBFGSOperator(SecantOperator):
+    factors: InverseFactors
+
+    can_rescale = True
+
+    def inverse(self) -> BFGSOperator:
+        ring, factors = self.ring, self.factors
+        gram = Gram.of(ring.slots.by_age(ring.rows.gram())).only(ring.slots.by_age(jnp.diag(factors.R_inv) > 0))
+        sides = reciprocal(self.right), reciprocal(self.left)
+        sigma = 1 / factors.gamma
+        direct = BFGSOperator(self.space, *sides, self.rescales, ring, gram, sigma, gram.whole)
+        return direct.with_middle(gram, sigma, BFGSOperator.formula(gram, sigma)[0])
+
+    def sqrt(self) -> LowRank:
+        middle = self.ring.slots.by_slot(inverse_root(self.inverse()))
+        return LowRank(self.space, self.left, None, jnp.sqrt(self.initial_scale()), self.rows(), middle)
+
+    @classmethod
+    def empty(cls, space: Space, like: Vector, memory: int, scale: Array) -> Self:
+        R_inv, YY = (jnp.zeros((memory, memory), like.dtype) for _ in range(2))
+        factors = InverseFactors(R_inv, jnp.zeros(memory, like.dtype), YY, scale)
+        return cls(space, None, None, True, Ring.empty(memory, like), factors)
+
+    @classmethod
+    def of(cls, B: BFGSOperator) -> Self:
+        """B⁻¹ from the inner products that B keeps, in O(m³)."""
+        ring, gram = B.ring, B.gram
+        identity = jnp.diag(gram.valid.astype(gram.SY.dtype))
+        R_inv = solve_triangular(padded(jnp.triu(gram.SY), gram.valid), identity)
+        R_inv, D, YY = map(ring.slots.by_slot, (R_inv, jnp.diag(gram.SY), gram.YY))
+        factors = InverseFactors(R_inv, D, YY, 1 / B.scale)
+        return cls(B.space, reciprocal(B.right), reciprocal(B.left), B.rescales, ring, factors)
+
+    def scaled_pairs(self) -> ScaledPairs:
+        ring, scale = self.ring, jnp.sqrt(self.initial_scale())
+        weights = jnp.repeat(jnp.stack([1 / scale, scale]), ring.memory)
+        W = Rows(tuple(b * weights.reshape(-1, *(1,) * (b.ndim - 1)) for b in ring.rows.blocks))
+        ranks = ring.slots.by_slot(jnp.arange(ring.memory))
+        return ScaledPairs(scaled(self.left, W[0].zeros_like() + scale), W, ranks, jnp.diag(self.factors.R_inv) > 0)
+
+    def cleared(self, scale: Array) -> Self:
+        return self._replace(factors=self.factors._replace(R_inv=jnp.zeros_like(self.factors.R_inv), gamma=scale))
+
+    def with_pair(self, s: Vector, y: Vector, usable: Array) -> tuple[Self, Array]:
+        pair_scale = 1 / y.max_norm()  # changes no update, and keeps yᵀy in range
+        s, y = pair_scale * s, pair_scale * y
+        sy, yy = s.dot(y), y.dot(y)
+        entry = Entry(self.ring.products(y), sy, sy, yy, sy / yy if self.rescales else self.initial_scale())
+        taken = usable & has_curvature(sy, yy)
+        return self.with_entry(self.ring.push(s, y, taken), entry, taken), taken
+
+    def with_entry(self, pushed: Ring, entry: Entry, taken: Array) -> Self:
+        factors = select(taken, self.factors.extended(self.ring.slots.is_oldest, entry), self.factors)
+        return self._replace(ring=pushed, factors=factors)
+
+    def descent(self, g: Vector, products: Array) -> Vector:
+        """−Hg, given Sᵀg and Yᵀg. The sign goes on the scalars, which saves a pass."""
+        return -self.initial_scale() * g + self.ring.combine(self.weights(-products))
+
+    def initial_scale(self) -> Array:
+        return self.factors.gamma
+
+    def weights(self, products: Array) -> Array:
+        return self.factors.weights(products)
+
+
+class InverseBFGS(SecantMatrix[InverseBFGSOperator], operator=InverseBFGSOperator):
     """The limited-memory BFGS model H of an inverse Hessian, (2.6) of Byrd, Nocedal and Schnabel.
 
         H = H₀ + [S, H₀Y] · [R⁻ᵀ(D + YᵀH₀Y)R⁻¹, −R⁻ᵀ; −R⁻¹, 0] · [S, H₀Y]ᵀ
@@ -87,74 +155,14 @@ class InverseBFGS(SecantMatrix):
         [1. 0.]
     """
 
-    _factors: InverseFactors
-
-    _is_inverse: ClassVar[bool] = True
-    _can_rescale: ClassVar[bool] = True
-
     def inverse(self) -> BFGS:
         """B = H⁻¹ with the same pairs, in O(m²n)."""
-        ring, factors = self._ring, self._factors
-        gram = Gram.of(ring.by_age(ring.rows.gram())).only(ring.by_age(jnp.diag(factors.R_inv) > 0))
-        sides = reciprocal(self._right), reciprocal(self._left)
-        sigma = 1 / factors.gamma
-        direct = BFGS(self._space, *sides, self._rescales, ring, gram, sigma, gram.whole)
-        return direct._with(gram, sigma, BFGS._formula(gram, sigma)[0])
+        return wrap(unwrap(self).inverse())
 
     def logdet(self) -> Array:
         """log det H, in O(m²n)."""
-        return -log_determinant(self.inverse())
+        return -unwrap(self).inverse().logdet()
 
     def sqrt(self) -> Compact:
         """A square, unsymmetric Ψ with ΨΨᵀ = H: for standard normal v, `Ψ @ v` has covariance H."""
-        middle = self._ring.by_slot(inverse_root(self.inverse()))
-        return LowRank(self._space, self._left, None, jnp.sqrt(self._seed()), self._rows(), middle)
-
-    @classmethod
-    def _empty(cls, space: Space, like: Vector, memory: int, seed: Array) -> Self:
-        R_inv, YY = (jnp.zeros((memory, memory), like.dtype) for _ in range(2))
-        factors = InverseFactors(R_inv, jnp.zeros(memory, like.dtype), YY, seed)
-        return cls(space, None, None, True, Ring.empty(memory, like), factors)
-
-    @classmethod
-    def _of(cls, B: BFGS) -> Self:
-        """B⁻¹ from the inner products that B keeps, in O(m³)."""
-        ring, gram = B._ring, B._gram
-        identity = jnp.diag(gram.valid.astype(gram.SY.dtype))
-        R_inv = solve_triangular(padded(jnp.triu(gram.SY), gram.valid), identity)
-        R_inv, D, YY = map(ring.by_slot, (R_inv, jnp.diag(gram.SY), gram.YY))
-        factors = InverseFactors(R_inv, D, YY, 1 / B._scale)
-        return cls(B._space, reciprocal(B._right), reciprocal(B._left), B._rescales, ring, factors)
-
-    def _whitened(self) -> tuple[Vector, Rows, Array, Array]:
-        """√H₀; the pairs in the variables x/√H₀; and for each slot its rank by age, and whether it is in use."""
-        ring, root = self._ring, jnp.sqrt(self._seed())
-        weights = jnp.repeat(jnp.stack([1 / root, root]), ring.memory)
-        rows = Rows(tuple(b * weights.reshape(-1, *(1,) * (b.ndim - 1)) for b in ring.rows.blocks))
-        age = ring.by_slot(jnp.arange(ring.memory))
-        return scaled(self._left, rows[0].zeros_like() + root), rows, age, jnp.diag(self._factors.R_inv) > 0
-
-    def _cleared(self, seed: Array) -> Self:
-        return self._replace(_factors=self._factors._replace(R_inv=jnp.zeros_like(self._factors.R_inv), gamma=seed))
-
-    def _with_pair(self, s: Vector, y: Vector, usable: Array) -> tuple[Self, Array]:
-        unit = 1 / y.max_norm()  # changes no update, and keeps yᵀy in range
-        s, y = unit * s, unit * y
-        sy, yy = s.dot(y), y.dot(y)
-        entry = Entry(self._ring.products(y), sy, sy, yy, sy / yy if self._rescales else self._seed())
-        taken = usable & has_curvature(sy, yy)
-        return self._with_entry(self._ring.push(s, y, taken), entry, taken), taken
-
-    def _with_entry(self, pushed: Ring, entry: Entry, taken: Array) -> Self:
-        factors = select(taken, self._factors.extended(self._ring.slot, entry), self._factors)
-        return self._replace(_ring=pushed, _factors=factors)
-
-    def _descent(self, g: Vector, products: Array) -> Vector:
-        """−Hg, given Sᵀg and Yᵀg. The sign goes on the scalars, which saves a pass."""
-        return -self._seed() * g + self._ring.combine(self._weights(-products))
-
-    def _seed(self) -> Array:
-        return self._factors.gamma
-
-    def _weights(self, products: Array) -> Array:
-        return self._factors.weights(products)
+        return wrap(unwrap(self).sqrt())

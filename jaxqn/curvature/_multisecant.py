@@ -1,20 +1,19 @@
 """Matrices that meet all m secant equations at once: Byrd, Nocedal and Schnabel, section 7."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._algebra.small import epsilon, matmul
 from jaxqn.curvature._broyden import direct_middle, guarded_inverse, inverse_middle
-from jaxqn.curvature._gram import Gram, GramMatrix
+from jaxqn.curvature._gram import Gram, GramOperator
+from jaxqn.curvature._secant_matrix import SecantMatrix
 
 
-class Multisecant(GramMatrix):
+class MultisecantOperator(GramOperator):
     """Drops each older step that lies nearly in the span of the newer ones."""
 
     @classmethod
-    def _retained(cls, gram: Gram) -> Gram:
+    def retained(cls, gram: Gram) -> Gram:
         m = len(gram.SS)
         lengths = jnp.sqrt(jnp.where(gram.valid, jnp.diag(gram.SS), 1))
         # A pivot is the squared sine of the angle to that span. SᵀS gives it to about ε over the earlier pivots.
@@ -31,58 +30,67 @@ def _sizes(gram: Gram) -> Array:
     return jnp.sqrt(jnp.sqrt(jnp.diag(gram.SS)) * jnp.sqrt(jnp.diag(gram.YY)))
 
 
-class MultisecantBFGS(Multisecant):
-    """B = B₀ + Y(YᵀS)⁻¹Yᵀ − B₀S(SᵀB₀S)⁻¹SᵀB₀, (7.2). It is symmetric and definite only if YᵀS is."""
-
-    _is_inverse: ClassVar[bool] = False
+class MultisecantBFGSOperator(MultisecantOperator):
+    is_inverse = False
 
     @classmethod
-    def _formula(cls, gram: Gram, seed: Array) -> tuple[Array, Array]:
+    def formula(cls, gram: Gram, scale: Array) -> tuple[Array, Array]:
         of_Y, sound = guarded_inverse(gram.SY.T, _sizes(gram), gram.valid)
         of_S, _ = guarded_inverse(gram.SS, jnp.sqrt(jnp.diag(gram.SS)), gram.valid)
         zero = jnp.zeros_like(of_S)
-        return jnp.block([[-seed * of_S, zero], [zero, of_Y]]), sound
+        return jnp.block([[-scale * of_S, zero], [zero, of_Y]]), sound
 
 
-class InverseMultisecantBFGS(Multisecant):
+class MultisecantBFGS(SecantMatrix, operator=MultisecantBFGSOperator):
+    """B = B₀ + Y(YᵀS)⁻¹Yᵀ − B₀S(SᵀB₀S)⁻¹SᵀB₀, (7.2). It is symmetric and definite only if YᵀS is."""
+
+
+class InverseMultisecantBFGSOperator(MultisecantOperator):
+    @classmethod
+    def formula(cls, gram: Gram, scale: Array) -> tuple[Array, Array]:
+        V, sound = guarded_inverse(gram.SY.T, _sizes(gram), gram.valid)
+        return jnp.block(
+            [[V.T + scale * matmul(V, gram.YY, V.T), -scale * V], [-scale * V.T, jnp.zeros_like(V)]]
+        ), sound
+
+
+class InverseMultisecantBFGS(SecantMatrix, operator=InverseMultisecantBFGSOperator):
     """H = (I − SW⁻¹Yᵀ)H₀(I − YW⁻ᵀSᵀ) + SW⁻ᵀSᵀ with W = YᵀS, (7.4): the inverse of `MultisecantBFGS`."""
 
-    _is_inverse: ClassVar[bool] = True
+
+class MultisecantSR1Operator(MultisecantOperator):
+    is_inverse = False
 
     @classmethod
-    def _formula(cls, gram: Gram, seed: Array) -> tuple[Array, Array]:
-        V, sound = guarded_inverse(gram.SY.T, _sizes(gram), gram.valid)
-        return jnp.block([[V.T + seed * matmul(V, gram.YY, V.T), -seed * V], [-seed * V.T, jnp.zeros_like(V)]]), sound
+    def formula(cls, gram: Gram, scale: Array) -> tuple[Array, Array]:
+        V, sound = guarded_inverse(gram.SY.T - scale * gram.SS, _sizes(gram), gram.valid)
+        return jnp.block([[scale * (scale * V), -scale * V], [-scale * V, V]]), sound
 
 
-class MultisecantSR1(Multisecant):
+class MultisecantSR1(SecantMatrix, operator=MultisecantSR1Operator):
     """B = B₀ + Q(QᵀS)⁻¹Qᵀ with Q = Y − B₀S, (7.5). It is symmetric only if YᵀS is."""
 
-    _is_inverse: ClassVar[bool] = False
+
+class MultisecantBroydenOperator(MultisecantOperator):
+    is_inverse = False
+    is_symmetric = False
 
     @classmethod
-    def _formula(cls, gram: Gram, seed: Array) -> tuple[Array, Array]:
-        V, sound = guarded_inverse(gram.SY.T - seed * gram.SS, _sizes(gram), gram.valid)
-        return jnp.block([[seed * (seed * V), -seed * V], [-seed * V, V]]), sound
+    def formula(cls, gram: Gram, scale: Array) -> tuple[Array, Array]:
+        return direct_middle(gram.SS, gram, scale)
 
 
-class MultisecantBroyden(Multisecant):
+class MultisecantBroyden(SecantMatrix, operator=MultisecantBroydenOperator):
     """A = A₀ + (Y − A₀S)(SᵀS)⁻¹Sᵀ, (7.6)."""
 
-    _is_inverse: ClassVar[bool] = False
-    _is_symmetric: ClassVar[bool] = False
+
+class InverseMultisecantBroydenOperator(MultisecantOperator):
+    is_symmetric = False
 
     @classmethod
-    def _formula(cls, gram: Gram, seed: Array) -> tuple[Array, Array]:
-        return direct_middle(gram.SS, gram, seed)
+    def formula(cls, gram: Gram, scale: Array) -> tuple[Array, Array]:
+        return inverse_middle(jnp.zeros_like(gram.SS), gram, scale)
 
 
-class InverseMultisecantBroyden(Multisecant):
+class InverseMultisecantBroyden(SecantMatrix, operator=InverseMultisecantBroydenOperator):
     """G = G₀ + (S − G₀Y)(SᵀG₀Y)⁻¹SᵀG₀: the inverse of `MultisecantBroyden`."""
-
-    _is_inverse: ClassVar[bool] = True
-    _is_symmetric: ClassVar[bool] = False
-
-    @classmethod
-    def _formula(cls, gram: Gram, seed: Array) -> tuple[Array, Array]:
-        return inverse_middle(jnp.zeros_like(gram.SS), gram, seed)

@@ -5,16 +5,8 @@ from jax import Array
 
 from jaxqn._algebra.record import Record
 from jaxqn._algebra.rows import Rows
+from jaxqn._algebra.slots import Slots
 from jaxqn._algebra.vector import Vector
-
-
-def following(slot: Array, memory: int, taken: Array) -> Array:
-    return jnp.where(taken, jnp.where(slot + 1 < memory, slot + 1, 0), slot)
-
-
-def preceding(slot: Array, memory: int, age: int) -> Array:
-    """The slot of the pair that is `age` pairs older than the newest. A remainder would cost far more."""
-    return jnp.where(slot > age, slot - 1 - age, slot - 1 - age + memory)
 
 
 class Ring(Record):
@@ -34,9 +26,13 @@ class Ring(Record):
     def memory(self) -> int:
         return len(self.rows) // 2
 
+    @property
+    def slots(self) -> Slots:
+        return Slots(self.slot, self.memory)
+
     def push(self, s: Vector, y: Vector, taken: Array) -> "Ring":
         rows = self.rows.write(self.slot, s, taken).write(self.slot + self.memory, y, taken)
-        return Ring(rows, following(self.slot, self.memory, taken))
+        return Ring(rows, self.slots.oldest_after(taken))
 
     def pair(self, slot: Array) -> tuple[Vector, Vector]:
         return self.rows[slot], self.rows[slot + self.memory]
@@ -48,16 +44,3 @@ class Ring(Record):
     def combine(self, weights: Array) -> Vector:
         """Sa + Yb, for a above b."""
         return self.rows.combine(weights.ravel())
-
-    def by_age(self, array: Array) -> Array:
-        """Put the oldest slot first along each axis. An axis has length m, or 2m for S and Y."""
-        return self._rolled(array, -self.slot)
-
-    def by_slot(self, array: Array) -> Array:
-        return self._rolled(array, self.slot)
-
-    def _rolled(self, array: Array, shift: Array) -> Array:
-        for axis, length in enumerate(array.shape):
-            places = jnp.arange(length, dtype=shift.dtype)
-            array = jnp.take(array, places // self.memory * self.memory + (places - shift) % self.memory, axis)
-        return array

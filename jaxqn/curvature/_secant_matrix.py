@@ -1,7 +1,6 @@
 """How a compact matrix is made, updated and reset."""
 
-import numbers
-from typing import ClassVar, Self
+from typing import ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +11,45 @@ from jaxqn._algebra.rows import Rows
 from jaxqn._algebra.skeleton import PyTree, is_numeric
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
-from jaxqn.curvature._compact import Compact, reciprocal, scaled
+from jaxqn._checks import static_integer
+from jaxqn.curvature._compact import Compact, CompactOperator, reciprocal, scaled
+from jaxqn.curvature._matrix import operator_class, unwrap
 from jaxqn.curvature._ring import Ring
 
 
-class SecantMatrix(Compact):
+class SecantOperator(CompactOperator):
+    """A subclass defines `empty`, `cleared` and `with_pair`."""
+
+    rescales: bool = static()  # whether the initial matrix follows the newest pair
+    ring: Ring
+
+    can_rescale: ClassVar[bool] = False
+
+    @classmethod
+    def empty(cls, space: Space, like: Vector, memory: int, scale: Array) -> Self:
+        raise NotImplementedError
+
+    def cleared(self, scale: Array) -> Self:
+        raise NotImplementedError
+
+    def learn(self, s: Vector, y: Vector, usable: Array) -> tuple[Self, Array]:
+        of_input, of_output = self.right, reciprocal(self.left)
+        of_s, of_y = (of_output, of_input) if self.is_inverse else (of_input, of_output)
+        return self.with_pair(scaled(of_s, s), scaled(of_y, y), usable)
+
+    def with_pair(self, s: Vector, y: Vector, usable: Array) -> tuple[Self, Array]:
+        """The update, with s and y in the variables where the initial matrix is a scalar."""
+        raise NotImplementedError
+
+    def rows(self) -> Rows:
+        return self.ring.rows
+
+
+S = TypeVar("S", bound=SecantOperator, covariant=True)
+
+
+class SecantMatrix(Compact[S], operator=SecantOperator):
     """A compact matrix that is built from the m latest pairs of a step s and its change of gradient y."""
-
-    _rescales: bool = static()  # whether the initial matrix follows the newest pair
-    _ring: Ring
-
-    _is_inverse: ClassVar[bool]  # it maps y to s
-    _is_symmetric: ClassVar[bool] = True
-    _can_rescale: ClassVar[bool] = False
 
     @classmethod
     def empty(cls, like: PyTree, memory: int = 10, *, initial: PyTree = None) -> Self:
@@ -37,17 +62,17 @@ class SecantMatrix(Compact):
                 positive, or for Broyden's matrices not zero. None is the identity, which the
                 sequential BFGS matrices rescale by the newest pair: H₀ = (sᵀy/yᵀy)·I, B₀ = H₀⁻¹.
         """
-        if isinstance(memory, bool) or not isinstance(memory, numbers.Integral) or memory < 1:
-            raise ValueError(f"`memory` must be a positive Python integer, not {memory!r}.")
+        kind, memory = operator_class(cls), static_integer("memory", memory)
         space = Space.of(like, "like")
         x = space.vector(like, "`like`")
-        seed, diagonal = initial_matrix(space, initial, "`initial`", positive=cls._is_symmetric)
-        if diagonal is not None and cls._is_symmetric:
+        scale, diagonal = initial_matrix(space, initial, "`initial`", positive=kind.is_symmetric)
+        sides: tuple[Vector | None, Vector | None]
+        if diagonal is not None and kind.is_symmetric:
             sides = diagonal.map(jnp.sqrt), diagonal.map(jnp.sqrt)
         else:
-            sides = (None, diagonal) if cls._is_inverse else (diagonal, None)
-        matrix = cls._empty(space, x, int(memory), seed)
-        return matrix._replace(_left=sides[0], _right=sides[1], _rescales=initial is None and cls._can_rescale)
+            sides = (None, diagonal) if kind.is_inverse else (diagonal, None)
+        M = kind.empty(space, x, memory, scale)
+        return cls(M._replace(left=sides[0], right=sides[1], rescales=initial is None and kind.can_rescale))
 
     @classmethod
     def from_pairs(cls, s: PyTree, y: PyTree, memory: int | None = None, *, initial: PyTree = None) -> Self:
@@ -67,33 +92,17 @@ class SecantMatrix(Compact):
 
     def update(self, s: PyTree, y: PyTree) -> tuple[Self, Array]:
         """The matrix with one more pair, and whether the pair was taken. If not, it is the same matrix."""
-        return _update(self, self._space.vector(s, "`s`"), self._space.vector(y, "`y`"), True)
+        M = unwrap(self)
+        M, taken = _update(M, M.space.vector(s, "`s`"), M.space.vector(y, "`y`"), True)
+        return type(self)(M), taken
 
     def reset(self) -> Self:
         """The initial matrix again."""
-        return self._cleared(jnp.ones_like(self._seed()) if self._rescales else self._seed())
-
-    @classmethod
-    def _empty(cls, space: Space, like: Vector, memory: int, seed: Array) -> Self:
-        raise NotImplementedError
-
-    def _cleared(self, seed: Array) -> Self:
-        raise NotImplementedError
-
-    def _learn(self, s: Vector, y: Vector, usable: Array) -> tuple[Self, Array]:
-        of_input, of_output = self._right, reciprocal(self._left)
-        of_s, of_y = (of_output, of_input) if self._is_inverse else (of_input, of_output)
-        return self._with_pair(scaled(of_s, s), scaled(of_y, y), usable)
-
-    def _with_pair(self, s: Vector, y: Vector, usable: Array) -> tuple[Self, Array]:
-        """The update, with s and y in the variables where the initial matrix is a scalar."""
-        raise NotImplementedError
-
-    def _rows(self) -> Rows:
-        return self._ring.rows
+        M = unwrap(self)
+        return type(self)(M.cleared(jnp.ones_like(M.initial_scale()) if M.rescales else M.initial_scale()))
 
 
-_update = jax.jit(SecantMatrix._learn)
+_update = jax.jit(SecantOperator.learn)
 
 
 def initial_matrix(space: Space, given: PyTree, name: str, *, positive: bool) -> tuple[Array, Vector | None]:

@@ -1,13 +1,14 @@
 """The compact symmetric rank-one matrices: Byrd, Nocedal and Schnabel, section 5."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._algebra.placement import fori_loop
 from jaxqn._algebra.small import dot, epsilon, matmul, matvec
-from jaxqn.curvature._gram import Gram, GramMatrix
+from jaxqn.curvature._gram import Gram, GramOperator
+from jaxqn.curvature._secant_matrix import SecantMatrix
 
 
 class Corrections(NamedTuple):
@@ -46,7 +47,16 @@ class Corrections(NamedTuple):
         return matmul(U * self.c[None, :], U.T)
 
 
-class SR1(GramMatrix):
+class SR1Operator(GramOperator):
+    is_inverse = False
+
+    @classmethod
+    def formula(cls, gram: Gram, scale: Array) -> tuple[Array, Array]:
+        corrections = Corrections.of(gram, scale)
+        return corrections.middle(scale), corrections.c[-1] != 0
+
+
+class SR1(SecantMatrix, operator=SR1Operator):
     """The limited-memory SR1 model B of a Hessian, (5.2) of Byrd, Nocedal and Schnabel.
 
         B = B₀ + Q(D + L + Lᵀ − SᵀB₀S)⁻¹Qᵀ,  Q = Y − B₀S
@@ -55,20 +65,13 @@ class SR1(GramMatrix):
     |rᵀs| ≤ √ε‖r‖‖s‖. When a pair leaves, the later ones face that test again.
     """
 
-    _is_inverse: ClassVar[bool] = False
 
+class InverseSR1Operator(GramOperator):
     @classmethod
-    def _formula(cls, gram: Gram, seed: Array) -> tuple[Array, Array]:
-        corrections = Corrections.of(gram, seed)
-        return corrections.middle(seed), corrections.c[-1] != 0
-
-
-class InverseSR1(GramMatrix):
-    """The limited-memory SR1 model H of an inverse Hessian, (5.9): `SR1` with s and y exchanged."""
-
-    _is_inverse: ClassVar[bool] = True
-
-    @classmethod
-    def _formula(cls, gram: Gram, seed: Array) -> tuple[Array, Array]:
-        K, acceptable = SR1._formula(Gram(gram.YY, gram.SY.T, gram.SS), seed)
+    def formula(cls, gram: Gram, scale: Array) -> tuple[Array, Array]:
+        K, acceptable = SR1Operator.formula(Gram(gram.YY, gram.SY.T, gram.SS), scale)
         return jnp.roll(K, len(gram.SS), axis=(0, 1)), acceptable
+
+
+class InverseSR1(SecantMatrix, operator=InverseSR1Operator):
+    """The limited-memory SR1 model H of an inverse Hessian, (5.9): `SR1` with s and y exchanged."""

@@ -1,19 +1,21 @@
 """The public transformations: their arguments, and which part serves each."""
 
-import operator
+import functools
 from collections.abc import Callable
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, cast
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxqn._methods import choice
+from jaxqn._checks import static_integer
+from jaxqn._methods import registry
 from jaxqn._methods.base import Method
 from jaxqn._methods.lbfgs import LBFGS
-from jaxqn._methods.lsr1 import LSR1
 from jaxqn._methods.scaled_bns import ScaledBNS
+from jaxqn._steps.model import Definite, Model
 from jaxqn.optax._damped import search_free
+from jaxqn.optax._inputs import ModelOf
 from jaxqn.optax._searched import searched
 from jaxqn.optax._unscaled import UnscaledLBFGS
 from jaxqn.optax._value_only import across_calls
@@ -51,7 +53,8 @@ def lbfgs(
         >>> print(x.round(3))
         [1. 1.]
     """
-    return quasi_newton(_lbfgs_method(memory_size, scale_init_precond), learning_rate, linesearch)
+    model_of = _lbfgs_model(memory_size, scale_init_precond)
+    return _transformation(model_of, learning_rate, linesearch)
 
 
 def quasi_newton(
@@ -64,16 +67,7 @@ def quasi_newton(
         learning_rate: As in `lbfgs`.
         linesearch: As in `lbfgs`.
     """
-    rate = _schedule(learning_rate)
-    if isinstance(linesearch, str) and linesearch == "wolfe":
-        return searched(_line_method(method), rate)
-    if linesearch is not None and not isinstance(linesearch, optax.GradientTransformation):
-        raise TypeError(
-            "`linesearch` must be 'wolfe', None, or a transformation such as "
-            f"optax.scale_by_backtracking_linesearch(20), not {linesearch!r}."
-        )
-    steps = search_free(_definite_method(method), rate, limited=linesearch is None)
-    return optax.with_extra_args_support(steps) if linesearch is None else optax.chain(steps, linesearch)
+    return _transformation(_model(method, has_search=_is_wolfe(linesearch)), learning_rate, linesearch)
 
 
 def value_only(method: str | Method = "auto") -> optax.GradientTransformationExtraArgs:
@@ -87,12 +81,12 @@ def value_only(method: str | Method = "auto") -> optax.GradientTransformationExt
     Args:
         method: A name or an object, as in `jaxqn.minimize`; any but "lsr1".
     """
-    return across_calls(_line_method(method))
+    return across_calls(_model(method))
 
 
 def scale_by_lbfgs(memory_size: int = 10, scale_init_precond: bool = True) -> optax.GradientTransformation:
     """`scale_by_quasi_newton` for L-BFGS, in the place of `optax.scale_by_lbfgs`. See `lbfgs` for the arguments."""
-    return scale_by_quasi_newton(_lbfgs_method(memory_size, scale_init_precond))
+    return search_free(_lbfgs_model(memory_size, scale_init_precond), _schedule(-1), limited=True)
 
 
 def scale_by_quasi_newton(method: str | Method = "auto") -> optax.GradientTransformation:
@@ -108,7 +102,7 @@ def scale_by_quasi_newton(method: str | Method = "auto") -> optax.GradientTransf
     Args:
         method: A name or an object, as in `jaxqn.minimize`; any but "sr1" and "lsr1".
     """
-    return search_free(_definite_method(method), _schedule(-1), limited=True)
+    return search_free(_model(method, has_search=False), _schedule(-1), limited=True)
 
 
 def _schedule(learning_rate: Any) -> Callable[[Array], Any]:
@@ -119,32 +113,42 @@ def _schedule(learning_rate: Any) -> Callable[[Array], Any]:
     return lambda count: 1 if learning_rate is None else learning_rate
 
 
-def _lbfgs_method(memory_size: Any, scale_init_precond: bool) -> Method:
-    try:
-        memory = operator.index(memory_size)
-    except TypeError:
+def _is_wolfe(linesearch: Linesearch) -> bool:
+    return isinstance(linesearch, str) and linesearch == "wolfe"
+
+
+def _transformation(
+    model_of: ModelOf, learning_rate: optax.ScalarOrSchedule | None, linesearch: Linesearch
+) -> optax.GradientTransformationExtraArgs:
+    rate = _schedule(learning_rate)
+    if _is_wolfe(linesearch):
+        return searched(model_of, rate)
+    if linesearch is not None and not isinstance(linesearch, optax.GradientTransformation):
         raise TypeError(
-            f"`memory_size` sets a shape, so it must be a Python integer, not {memory_size!r}. "
-            "With optax.inject_hyperparams, pass static_args='memory_size'."
-        ) from None
-    if memory < 1:
-        raise ValueError(f"`memory_size` must be at least 1, not {memory}.")
-    return LBFGS(memory) if scale_init_precond else UnscaledLBFGS(memory)
+            "`linesearch` must be 'wolfe', None, or a transformation such as "
+            f"optax.scale_by_backtracking_linesearch(20), not {linesearch!r}."
+        )
+    steps = search_free(model_of, rate, limited=linesearch is None)
+    return optax.with_extra_args_support(steps) if linesearch is None else optax.chain(steps, linesearch)
 
 
-def _line_method(given: str | Method) -> Method:
+def _lbfgs_model(memory_size: int, scale_init_precond: bool) -> ModelOf:
+    advice = "With optax.inject_hyperparams, pass static_args='memory_size'."
+    options = LBFGS(static_integer("memory_size", memory_size, advice=advice))
+    return _model(options) if scale_init_precond else functools.partial(UnscaledLBFGS, options)
+
+
+def _model(method: str | Method, has_search: bool = True) -> ModelOf:
     # A saved optax state does not name its method, so here "auto" can never change.
-    method = ScaledBNS() if isinstance(given, str) and given.lower() == "auto" else choice.named(given)
-    if isinstance(method, LSR1):
-        raise ValueError("`method` 'lsr1' has a trust region in place of a line search. Use it in jaxqn.minimize.")
-    return method
-
-
-def _definite_method(given: str | Method) -> Method:
-    method = _line_method(given)
-    if not method._is_definite:
+    options = ScaledBNS() if isinstance(method, str) and method.lower() == "auto" else registry.options_of(method)
+    entry = registry.entry_of(options)
+    if not issubclass(entry.algorithm, Model):
         raise ValueError(
-            f"`method` {given!r} has a model that may be indefinite, so it needs the Wolfe search. "
+            f"`method` {entry.name!r} has a trust region in place of a line search. Use it in jaxqn.minimize."
+        )
+    if not (has_search or issubclass(entry.algorithm, Definite)):
+        raise ValueError(
+            f"`method` {method!r} has a model that may be indefinite, so it needs the Wolfe search. "
             "Use linesearch='wolfe', or a definite method such as 'lbfgs' or 'bfgs'."
         )
-    return method
+    return cast(ModelOf, functools.partial(registry.algorithm_of, options))

@@ -2,27 +2,27 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxqn._algebra.lanes import Lanes, select
-from jaxqn._algebra.record import Record
+from jaxqn._algebra.record import Record, stored_as
 from jaxqn._algebra.skeleton import PyTree
 from jaxqn._algebra.small import is_positive
 from jaxqn._algebra.vector import Vector, where
-from jaxqn._methods.base import Method
-from jaxqn._steps.line import Directions, Secant
+from jaxqn._flow.lanes import Lanes, select
+from jaxqn._steps.model import Model, Secant
+from jaxqn.curvature._damping import LEAST_CURVATURE, powell_damping
 from jaxqn.optax import _inputs
-from jaxqn.optax._compass import Compass, Memory, point_at
-from jaxqn.optax._reach import Reach
+from jaxqn.optax._directions import Memory, ensure_descent, point_at
+from jaxqn.optax._inputs import ModelOf
+from jaxqn.optax._radius import TrustRadius
 from jaxqn.optax._stored import Stored, load, nothing, store, store_fresh
 
-# Powell's value: one update lowers the model's curvature along s to no less than this share.
-LEAST_CURVATURE = 0.2
+M = TypeVar("M")
 
 
 class ScaleByQuasiNewtonState(NamedTuple):
@@ -30,24 +30,24 @@ class ScaleByQuasiNewtonState(NamedTuple):
     memory: Stored
 
 
-class Kept(Record):
-    memory: Memory
-    reach: Reach | None
+class DampedMemory(Record):
+    memory: Memory = stored_as(None)
+    radius: TrustRadius | None = stored_as("reach")
 
     @staticmethod
-    def empty(compass: Compass, x: Vector, limited: bool) -> "Kept":
-        return Kept(compass.empty(x), Reach.start(x) if limited else None)
+    def empty(model: Model, x: Vector, limited: bool) -> "DampedMemory":
+        return DampedMemory(Memory.empty(model, x), TrustRadius.start(x) if limited else None)
 
 
-def search_free(method: Method, rate: Callable[[Array], Any], *, limited: bool) -> optax.GradientTransformation:
-    """It gives −rate · Hg; if `limited`, with Hg shortened to a `Reach`."""
+def search_free(model_of: ModelOf, rate: Callable[[Array], Any], *, limited: bool) -> optax.GradientTransformation:
+    """It gives −rate · Hg; if `limited`, with Hg shortened to a `TrustRadius`."""
 
     def init(params: PyTree) -> ScaleByQuasiNewtonState:
         count, space = jnp.zeros((), jnp.int32), _inputs.space_of(params)
         if space is None:
             return ScaleByQuasiNewtonState(count, nothing())
-        kept = Kept.empty(Compass.of(method, space), space.vector(params, "`params`"), limited)
-        return ScaleByQuasiNewtonState(count, store_fresh(kept))
+        saved = DampedMemory.empty(model_of(space), space.vector(params, "`params`"), limited)
+        return ScaleByQuasiNewtonState(count, store_fresh(saved))
 
     def update(
         updates: PyTree, state: ScaleByQuasiNewtonState, params: PyTree = None, **extra_args: Any
@@ -56,7 +56,7 @@ def search_free(method: Method, rate: Callable[[Array], Any], *, limited: bool) 
         if space is None:
             return updates, state._replace(count=count)
         x, g = space.vector(params, "`params`"), space.vector(updates, "`updates`")
-        stored, direction = _direction(Compass.of(method, space), limited, state.memory, x, g)
+        stored, direction = _direction(model_of(space), limited, state.memory, x, g)
         step = jnp.asarray(rate(state.count), space.dtype) * direction
         return space.tree(step, with_fixed=False), ScaleByQuasiNewtonState(count, stored)
 
@@ -64,49 +64,48 @@ def search_free(method: Method, rate: Callable[[Array], Any], *, limited: bool) 
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
-def _direction(compass: Compass, limited: bool, stored: Stored, x: Vector, g: Vector) -> tuple[Stored, Vector]:
+def _direction(model: Model, limited: bool, stored: Stored, x: Vector, g: Vector) -> tuple[Stored, Vector]:
     zero = jnp.zeros((), x.dtype)
     point = point_at(x, zero, g)
     # A gradient that is zero or not finite gives no step, and leaves the model as it is.
     live = is_positive(abs(g).sum())
 
-    def advance(carry: tuple[Kept, Vector]) -> tuple[Kept, Vector]:
-        memory, reach = carry[0].memory, carry[0].reach
-        secant = compass.secant(memory, point, zero + jnp.inf, live)  # no value of f is known
-        model, direction = _turn(compass.directions, memory.model, secant, carry[1], live)
-        memory, direction = compass.settle(
-            model, point, direction, live=live, restart=memory.slope == 0, length=zero, halt=jnp.array(False)
+    def advance(carry: tuple[DampedMemory, Vector]) -> tuple[DampedMemory, Vector]:
+        memory, radius = carry[0].memory, carry[0].radius
+        secant = memory.secant(point, zero + jnp.inf, live)  # no value of f is known
+        state, direction = _update(model, memory.model, secant, carry[1], live)
+        memory, direction = ensure_descent(
+            model, state, point, direction, live=live, restart=memory.slope == 0, length=zero, halt=jnp.array(False)
         )
-        if reach is not None:
-            reach, direction = reach.after(secant).limit(direction)
-        return Kept(memory, reach), direction
+        if radius is not None:
+            radius, direction = radius.after(secant).limit(direction)
+        return DampedMemory(memory, radius), direction
 
-    kept, direction = Lanes().branch(
-        live, advance, None, (load(stored, Kept.empty(compass, x, limited)), g.zeros_like())
-    )
-    return store(kept), direction
+    saved = load(stored, DampedMemory.empty(model, x, limited))
+    saved, direction = Lanes().cases((saved, g.zeros_like()), (live, advance))
+    return store(saved), direction
 
 
-def _turn(directions: Directions, model: Any, secant: Secant, blank: Vector, live: Array) -> tuple[Any, Vector]:
+def _update(model: Model[Any, M], state: M, secant: Secant, blank: Vector, live: Array) -> tuple[M, Vector]:
     """A model learns y as a change of gradient. So it is shown a made-up gradient first, and then the real one."""
     damped, differs = _damped(secant)
-    real = secant._replace(old=damped.new, t=jnp.zeros_like(secant.t), usable=jnp.array(False), opening=differs)
-    turns = live.astype(jnp.int32) + differs.astype(jnp.int32)
+    real = secant._replace(old=damped.new, t=jnp.zeros_like(secant.t), usable=jnp.array(False), is_first=differs)
+    updates = live.astype(jnp.int32) + differs.astype(jnp.int32)
 
     # As a loop, the model's code is compiled once, and XLA copies no history.
-    def one_turn(carry: tuple[Array, Any, Vector], going: Array) -> tuple[Array, Any, Vector]:
+    def one_update(carry: tuple[Array, M, Vector], going: Array) -> tuple[Array, M, Vector]:
         shown = select(carry[0] == 0, damped, real)
-        return carry[0] + 1, *directions._turn(carry[1], shown._replace(opening=going & shown.opening))
+        return carry[0] + 1, *model.update(carry[1], shown._replace(is_first=going & shown.is_first))
 
-    return Lanes().repeat(lambda carry: carry[0] < turns, one_turn, (jnp.zeros_like(turns), model, blank))[1:]
+    return Lanes().repeat(lambda carry: carry[0] < updates, one_update, (jnp.zeros_like(updates), state, blank))[1:]
 
 
 def _damped(secant: Secant) -> tuple[Secant, Array]:
     """Replace y by θy + (1 − θ)Bs, with Bs = −tg and the largest θ ≤ 1 that gives sᵀy ≥ 0.2·sᵀBs."""
     old, new, t, (slope0, slope) = secant.old, secant.new, secant.t, secant.slopes
     ratio = (1 - slope / slope0) / t  # sᵀy/sᵀBs
-    differs = secant.usable & (ratio < LEAST_CURVATURE)
-    theta = (1 - LEAST_CURVATURE) / (1 - ratio)
+    is_damped, theta = powell_damping(ratio, 1)
+    differs = secant.usable & is_damped
     g = where(differs, old.g + theta * (new.g - old.g) - ((1 - theta) * t) * old.g, new.g)
     slope = jnp.where(differs, (1 - LEAST_CURVATURE * t) * slope0, slope)
     return secant._replace(new=point_at(new.x, new.f, g), slopes=(slope0, slope)), differs

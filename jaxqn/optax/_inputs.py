@@ -10,6 +10,10 @@ from jax import Array
 
 from jaxqn._algebra.skeleton import PyTree, split
 from jaxqn._algebra.space import Space
+from jaxqn._checks import inexact, real_scalar
+from jaxqn._steps.model import Model
+
+ModelOf = Callable[[Space], Model]
 
 
 def space_of(params: PyTree) -> Space | None:
@@ -28,13 +32,8 @@ def require(advice: str, **given: Any) -> None:
         raise TypeError(f"`update` needs {' and '.join(missing)}. {advice}")
 
 
-def scalar(value: Any, name: str) -> Array:
-    if isinstance(value, tuple | list | dict):
-        raise TypeError(f"{name} must be a real scalar, not a {type(value).__name__}.")
-    array = jnp.asarray(value)
-    if array.shape != () or jnp.iscomplexobj(array):
-        raise TypeError(f"{name} must be a real scalar, not {array.dtype}{list(array.shape)}.")
-    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+def scalar(value: PyTree, name: str) -> Array:
+    return inexact(real_scalar(value, f"{name} must be"))
 
 
 def named_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:

@@ -6,11 +6,12 @@ No caller tells it to stop, and below the rounding of f and g a search would wan
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.record import Record
+from jaxqn._algebra.record import Record, stored_as
 from jaxqn._algebra.vector import Vector
+from jaxqn._problems.point import Point
 from jaxqn._searches.noise import Noise
-from jaxqn._steps.protocol import Point
-from jaxqn.optax._compass import Compass, Memory
+from jaxqn._steps.model import Model
+from jaxqn.optax._directions import Memory, ensure_descent
 
 # Steps that lower neither f nor ‖g‖∞ before the model is cleared; after as many again it rests.
 # Where an offset hides the changes in f, ‖g‖∞ can take some tens of good steps to reach a new low.
@@ -21,7 +22,7 @@ class Progress(Record):
     f_start: Array  # |f| at the first point, or −1 before it
     f_best: Array
     g_best: Array
-    idle: Array  # steps since either fell
+    stalled: Array = stored_as("idle")  # steps since either fell
     noise: Array  # what the searches have measured in f
     failed: Array  # the last search found no step
 
@@ -32,7 +33,7 @@ class Progress(Record):
 
     @property
     def is_resting(self) -> Array:
-        return self.idle >= 2 * PATIENCE
+        return self.stalled >= 2 * PATIENCE
 
     def at(self, point: Point, moved: Array, eps: float) -> "Progress":
         f, g_norm = point.f, point.g_norm
@@ -41,32 +42,35 @@ class Progress(Record):
         changed |= self.is_resting & (g_norm > 2 * self.g_best)
         fell = f < self.f_best - 2 * eps * jnp.abs(f)
         # A failed search uses up what is left of the patience.
-        idle = jnp.where(self.failed, (self.idle // PATIENCE + 1) * PATIENCE, self.idle + moved.astype(jnp.int32))
-        idle = jnp.where(changed | fell | (g_norm < self.g_best), 0, jnp.minimum(idle, 2 * PATIENCE))
-        anew = changed | ((idle == 2 * PATIENCE) & ~self.is_resting)
+        stalled = jnp.where(
+            self.failed, (self.stalled // PATIENCE + 1) * PATIENCE, self.stalled + moved.astype(jnp.int32)
+        )
+        stalled = jnp.where(changed | fell | (g_norm < self.g_best), 0, jnp.minimum(stalled, 2 * PATIENCE))
+        anew = changed | ((stalled == 2 * PATIENCE) & ~self.is_resting)
         return self._replace(
             f_start=jnp.where((self.f_start < 0) & jnp.isfinite(f), jnp.abs(f), self.f_start),
             f_best=jnp.where(anew | fell, f, self.f_best),
             g_best=jnp.where(anew, g_norm, jnp.fmin(g_norm, self.g_best)),
-            idle=idle,
+            stalled=stalled,
         )
 
 
-def turn(
-    compass: Compass, memory: Memory, progress: Progress, point: Point, eps: float, live: Array
+def next_direction(
+    model: Model, memory: Memory, progress: Progress, point: Point, eps: float, live: Array
 ) -> tuple[Memory, Progress, Vector]:
     """Learn from the step to `point`, and give the direction to search along from there."""
     rounding = eps * jnp.maximum(jnp.abs(memory.last.f), jnp.abs(point.f)) + progress.noise
-    secant = compass.secant(memory, point, rounding, live)
-    after = progress.at(point, secant.usable, eps)
-    model, direction = compass.directions._turn(memory.model, secant)
-    memory, direction = compass.settle(
+    secant = memory.secant(point, rounding, live)
+    updated = progress.at(point, secant.usable, eps)
+    state, direction = model.update(memory.model, secant)
+    memory, direction = ensure_descent(
         model,
+        state,
         point,
         direction,
         live=live,
-        restart=(memory.slope == 0) | progress.failed | ((after.idle == PATIENCE) & secant.usable),
+        restart=(memory.slope == 0) | progress.failed | ((updated.stalled == PATIENCE) & secant.usable),
         length=(progress.f_start < 0).astype(point.f.dtype),  # as in `minimize`, the first trial is 1 away
-        halt=after.is_resting | ~jnp.isfinite(point.f),
+        halt=updated.is_resting | ~jnp.isfinite(point.f),
     )
-    return memory, after, direction
+    return memory, updated, direction

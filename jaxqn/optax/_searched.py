@@ -9,17 +9,19 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxqn._algebra.lanes import Solo, select
-from jaxqn._algebra.record import Record
+from jaxqn._algebra.record import Record, stored_as
 from jaxqn._algebra.skeleton import PyTree
 from jaxqn._algebra.small import epsilon, is_positive
-from jaxqn._algebra.vector import Vector, where
-from jaxqn._methods.base import Method
+from jaxqn._algebra.vector import Vector
+from jaxqn._flow.lanes import Solo, select
+from jaxqn._flow.ordering import after
 from jaxqn._searches.noise import Noise
 from jaxqn._searches.wolfe import Bracket, Wolfe
+from jaxqn._steps.model import Model
 from jaxqn.optax import _inputs
-from jaxqn.optax._compass import Compass, Memory, point_at
-from jaxqn.optax._progress import Progress, turn
+from jaxqn.optax._directions import Memory, point_at
+from jaxqn.optax._inputs import ModelOf
+from jaxqn.optax._progress import Progress, next_direction
 from jaxqn.optax._stored import Stored, load, nothing, store, store_fresh
 
 ADVICE = "In a loop that has only the value, use `jaxqn.optax.value_only`; with not even that, `linesearch=None`."
@@ -34,13 +36,13 @@ class QuasiNewtonState(NamedTuple):
     memory: Stored
 
 
-class Kept(Record):
-    memory: Memory
+class SearchedMemory(Record):
+    memory: Memory = stored_as(None)
     progress: Progress
 
     @staticmethod
-    def empty(compass: Compass, x: Vector) -> "Kept":
-        return Kept(compass.empty(x), Progress.start(x))
+    def empty(model: Model, x: Vector) -> "SearchedMemory":
+        return SearchedMemory(Memory.empty(model, x), Progress.start(x))
 
 
 class Trial(NamedTuple):
@@ -51,7 +53,7 @@ class Trial(NamedTuple):
     going: Array
 
 
-def searched(method: Method, rate: Callable[[Array], Any]) -> optax.GradientTransformationExtraArgs:
+def searched(model_of: ModelOf, rate: Callable[[Array], Any]) -> optax.GradientTransformationExtraArgs:
     def init(params: PyTree) -> QuasiNewtonState:
         space = _inputs.space_of(params)
         if space is None:
@@ -59,7 +61,7 @@ def searched(method: Method, rate: Callable[[Array], Any]) -> optax.GradientTran
         else:
             x = space.vector(params, "`params`")
             dtype, grad = space.dtype, space.tree(x.zeros_like(), with_fixed=False)
-            stored = store_fresh(Kept.empty(Compass.of(method, space), x))
+            stored = store_fresh(SearchedMemory.empty(model_of(space), x))
         count, evaluations = (jnp.zeros((), jnp.int32) for _ in range(2))
         return QuasiNewtonState(count, jnp.ones((), dtype), jnp.full((), jnp.inf, dtype), grad, evaluations, stored)
 
@@ -77,12 +79,12 @@ def searched(method: Method, rate: Callable[[Array], Any]) -> optax.GradientTran
         if space is None:
             return updates, state._replace(count=count)
         _inputs.require(ADVICE, value=value, grad=grad, value_fn=value_fn)
-        compass, keywords = Compass.of(method, space), _inputs.named_by(value_fn, extra_args)
+        model, keywords = model_of(space), _inputs.named_by(value_fn, extra_args)
         value = _inputs.scalar(value, "`value`")
         eps, f = max(space.eps, epsilon(value)), value.astype(space.dtype)
         arrays, given = space.arrays(params, "`params`"), space.arrays(updates, "`updates`")
         gradient = space.arrays(grad, "`grad`")
-        kept, direction = _turn(compass, eps, state.memory, space.pack(arrays), f, space.pack(given))
+        saved, direction = _direction(model, eps, state.memory, space.pack(arrays), f, space.pack(given))
         factor = jnp.asarray(rate(state.count), space.dtype)
 
         def slope_of(gradient: list[Array]) -> Array:
@@ -101,10 +103,10 @@ def searched(method: Method, rate: Callable[[Array], Any]) -> optax.GradientTran
 
         # An earlier transformation may have made `updates` differ from the gradient of `value_fn`.
         is_plain = all(a is b for a, b in zip(given, space.conjugate(gradient), strict=True))
-        slope = factor * kept.memory.slope if is_plain else slope_of(gradient)
+        slope = factor * saved.memory.slope if is_plain else slope_of(gradient)
         gradient = [array.astype(leaf.dtype) for array, leaf in zip(gradient, space.leaves, strict=True)]
-        search, noise = Bracket.start(slope, None, kept.progress.noise), Noise.of(f, kept.progress.f_start, eps)
-        end = _search(compass.wolfe, evaluate, search, f, gradient, noise)
+        search, noise = Bracket.start(slope, None, saved.progress.noise), Noise.of(f, saved.progress.f_start, eps)
+        end = _search(model.wolfe, evaluate, search, f, gradient, noise)
 
         length = end.search.step
 
@@ -114,8 +116,8 @@ def searched(method: Method, rate: Callable[[Array], Any]) -> optax.GradientTran
 
         # A search can accept a step that is lost in the rounding of x, if two programs round the gradient differently.
         is_lost = jax.lax.cond(jnp.abs(end.value - f) <= noise.least, stays, lambda: length == 0)
-        failed = is_lost & (factor != 0) & (kept.memory.slope != 0)
-        stored = store(kept._replace(progress=kept.progress._replace(noise=end.search.noise, failed=failed)))
+        failed = is_lost & (factor != 0) & (saved.memory.slope != 0)
+        stored = store(saved._replace(progress=saved.progress._replace(noise=end.search.noise, failed=failed)))
         step, grad = (space.skeleton.fill(each, with_fixed=False) for each in (step_of(length), end.grad))
         return step, QuasiNewtonState(count, length, end.value, grad, end.evaluations, stored)
 
@@ -123,12 +125,15 @@ def searched(method: Method, rate: Callable[[Array], Any]) -> optax.GradientTran
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
-def _turn(compass: Compass, eps: float, stored: Stored, x: Vector, f: Array, g: Vector) -> tuple[Kept, Vector]:
-    kept = load(stored, Kept.empty(compass, x))
-    memory, progress, direction = turn(compass, kept.memory, kept.progress, point_at(x, f, g), eps, jnp.array(True))
-    # The slope is never NaN. Waiting for it puts these writes after all reads of the last point, which spares copies.
-    x, g = (where(~jnp.isnan(memory.slope), v, 0) for v in (x, g))
-    return Kept(memory._replace(last=memory.last._replace(x=x, g=g)), progress), direction
+def _direction(
+    model: Model, eps: float, stored: Stored, x: Vector, f: Array, g: Vector
+) -> tuple[SearchedMemory, Vector]:
+    saved = load(stored, SearchedMemory.empty(model, x))
+    memory, progress, direction = next_direction(
+        model, saved.memory, saved.progress, point_at(x, f, g), eps, jnp.array(True)
+    )
+    x, g = after(memory.slope, x), after(memory.slope, g)  # they overwrite the last point
+    return SearchedMemory(memory._replace(last=memory.last._replace(x=x, g=g)), progress), direction
 
 
 def _search(

@@ -3,6 +3,9 @@
 An array is stored under its path, such as "model.H.ring.rows.0". The scalars of one dtype share an
 array, under a key such as "slot+idle": each array that a jitted step returns adds to its dispatch.
 Empty arrays are left out, because Orbax refuses them.
+
+Flax and Orbax restore these dicts without calling jaxqn, so no upgrade can run. The stored names of
+all the fields in them, and the order of the scalars, can never change.
 """
 
 from typing import Any, TypeVar
@@ -11,19 +14,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.lanes import gather
+from jaxqn._algebra.record import stored_leaves
+from jaxqn._algebra.skeleton import PyTree
+from jaxqn._flow.lanes import gather
 
 T = TypeVar("T")
 Stored = Any  # a dict of arrays, or `nothing()`
 
 
-def store(record: Any) -> Stored:
+def store(record: PyTree) -> Stored:
     leaves, (arrays, scalars) = jax.tree.leaves(record), _places(record)
     stored = {name: leaves[place] for name, place in arrays.items()}
     return stored | {name: gather([leaves[place] for place in places]) for name, places in scalars.items()}
 
 
-def store_fresh(record: Any) -> Stored:
+def store_fresh(record: PyTree) -> Stored:
     """With a buffer for each entry: one that is shared cannot be donated."""
     stored, seen = store(record), set()
     for name, leaf in stored.items():
@@ -55,16 +60,15 @@ def load(stored: Stored, like: T) -> T:
     return jax.tree.unflatten(structure, leaves)
 
 
-def _places(record: Any) -> tuple[dict[str, int], dict[str, list[int]]]:
+def _places(record: PyTree) -> tuple[dict[str, int], dict[str, list[int]]]:
     """For each key, where its array or its scalars are among the leaves."""
     arrays: dict[str, int] = {}
     groups: dict[Any, dict[int, str]] = {}
-    for place, (path, leaf) in enumerate(jax.tree.leaves_with_path(record)):
-        names = [jax.tree_util.keystr((key,), simple=True).lstrip("_") for key in path]
+    for place, (names, leaf) in enumerate(stored_leaves(record)):
         if leaf.ndim == 0:
             groups.setdefault(leaf.dtype, {})[place] = names[-1]
         elif leaf.size:
-            arrays[".".join(name for name in names if name not in ("memory", "blocks"))] = place
+            arrays[".".join(names)] = place
     return arrays, {"+".join(group.values()): list(group) for group in groups.values()}
 
 

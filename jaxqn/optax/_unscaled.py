@@ -1,38 +1,29 @@
 """L-BFGS from H₀ = I, for optax's `scale_init_precond=False`."""
 
-import dataclasses
-
 import jax.numpy as jnp
+from jax import Array
 
-from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
-from jaxqn._methods.base import Method
-from jaxqn._searches.wolfe import Wolfe
-from jaxqn._steps.line import Line, Secant
+from jaxqn._methods.lbfgs import LBFGS
+from jaxqn._steps.model import Definite, Model, Secant
 from jaxqn._steps.protocol import Restart
-from jaxqn.curvature import InverseBFGS
-from jaxqn.curvature._matrix import Matrix
+from jaxqn.curvature._inverse_bfgs import InverseBFGSOperator
 
 
-@dataclasses.dataclass(frozen=True)
-class UnscaledLBFGS(Method):
-    memory: int
+class UnscaledLBFGS(Model[LBFGS, InverseBFGSOperator], Definite):
+    def init(self, like: Vector) -> InverseBFGSOperator:
+        H = InverseBFGSOperator.empty(self.space, like, self.options.memory, jnp.ones((), like.dtype))
+        return H._replace(rescales=False)
 
-    def _stepper(self, space: Space) -> Line:
-        return Line(self, Wolfe())
+    def update(self, state: InverseBFGSOperator, secant: Secant) -> tuple[InverseBFGSOperator, Vector]:
+        H, _ = state.learn(secant.s, secant.y, secant.usable)
+        return H, -H.apply(secant.new.g)
 
-    def _empty(self, space: Space, like: Vector) -> InverseBFGS:
-        return InverseBFGS._empty(space, like, self.memory, jnp.ones((), like.dtype))._replace(_rescales=False)
+    def reset(self, state: InverseBFGSOperator, restart: Restart) -> InverseBFGSOperator:
+        return state.cleared(state.initial_scale())
 
-    def _adopt(self, model: InverseBFGS, guess: Matrix) -> tuple[InverseBFGS, None]:
-        raise NotImplementedError
+    def hess_inv(self, state: InverseBFGSOperator) -> InverseBFGSOperator:
+        return state
 
-    def _turn(self, model: InverseBFGS, secant: Secant) -> tuple[InverseBFGS, Vector]:
-        model, _ = model._learn(secant.s, secant.y, secant.usable)
-        return model, -model._apply(secant.new.g)
-
-    def _reset(self, model: InverseBFGS, restart: Restart) -> InverseBFGS:
-        return model.reset()
-
-    def _hess_inv(self, model: InverseBFGS) -> InverseBFGS:
-        return model
+    def restart_scale(self, proposed: Array) -> Array:
+        return jnp.ones_like(proposed)

@@ -8,17 +8,18 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxqn._algebra.lanes import Lanes, select
-from jaxqn._algebra.record import Record
+from jaxqn._algebra.record import Record, stored_as
 from jaxqn._algebra.skeleton import PyTree
 from jaxqn._algebra.small import epsilon, is_positive
 from jaxqn._algebra.vector import Vector, where
-from jaxqn._methods.base import Method
+from jaxqn._flow.lanes import Lanes, select
 from jaxqn._searches.noise import Noise
 from jaxqn._searches.wolfe import Bracket
+from jaxqn._steps.model import Model
 from jaxqn.optax import _inputs
-from jaxqn.optax._compass import Compass, Memory, point_at
-from jaxqn.optax._progress import Progress, turn
+from jaxqn.optax._directions import Memory, point_at
+from jaxqn.optax._inputs import ModelOf
+from jaxqn.optax._progress import Progress, next_direction
 from jaxqn.optax._stored import Stored, load, nothing, store, store_fresh
 
 ADVICE = "If the loop cannot pass the loss, as `TrainState.apply_gradients` cannot, use `linesearch=None` in `lbfgs`."
@@ -31,25 +32,27 @@ class ValueOnlyState(NamedTuple):
     memory: Stored
 
 
-class Kept(Record):
-    memory: Memory
+class ValueOnlyMemory(Record):
+    memory: Memory = stored_as(None)
     progress: Progress
     direction: Vector
     search: Bracket
 
     @staticmethod
-    def empty(compass: Compass, x: Vector) -> "Kept":
-        return Kept(compass.empty(x), Progress.start(x), x.zeros_like(), Bracket.idle(x.dtype, capped=False))
+    def empty(model: Model, x: Vector) -> "ValueOnlyMemory":
+        return ValueOnlyMemory(
+            Memory.empty(model, x), Progress.start(x), x.zeros_like(), Bracket.idle(x.dtype, capped=False)
+        )
 
 
-def across_calls(method: Method) -> optax.GradientTransformationExtraArgs:
+def across_calls(model_of: ModelOf) -> optax.GradientTransformationExtraArgs:
     def init(params: PyTree) -> ValueOnlyState:
         count, space = jnp.zeros((), jnp.int32), _inputs.space_of(params)
         if space is None:
             return ValueOnlyState(count, jnp.full((), jnp.inf, float), params, nothing())
         x = space.vector(params, "`params`")
         best = space.tree(x.map(jnp.copy), with_fixed=False)
-        stored = store_fresh(Kept.empty(Compass.of(method, space), x))
+        stored = store_fresh(ValueOnlyMemory.empty(model_of(space), x))
         return ValueOnlyState(count, jnp.full((), jnp.inf, space.dtype), best, stored)
 
     def update(
@@ -63,7 +66,7 @@ def across_calls(method: Method) -> optax.GradientTransformationExtraArgs:
         eps, f = max(space.eps, epsilon(value)), value.astype(space.dtype)
         arrays = space.arrays(params, "`params`")
         x, g = space.pack(arrays), space.vector(updates, "`updates`")
-        stored, step = _pass(Compass.of(method, space), eps, state.memory, x, f, g)
+        stored, step = _pass(model_of(space), eps, state.memory, x, f, g)
 
         is_best = jnp.isfinite(f) & (f <= state.best_value)
         pairs = zip(arrays, space.arrays(state.best_params, "The state's `best_params`"), strict=True)
@@ -75,32 +78,32 @@ def across_calls(method: Method) -> optax.GradientTransformationExtraArgs:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
-def _pass(compass: Compass, eps: float, stored: Stored, x: Vector, f: Array, g: Vector) -> tuple[Stored, Vector]:
+def _pass(model: Model, eps: float, stored: Stored, x: Vector, f: Array, g: Vector) -> tuple[Stored, Vector]:
     """Judge the trial x, and give the step from it to the next one."""
-    kept, trial = load(stored, Kept.empty(compass, x)), point_at(x, f, g)
-    last, search = kept.memory.last, kept.search
+    saved, trial = load(stored, ValueOnlyMemory.empty(model, x)), point_at(x, f, g)
+    last, search = saved.memory.last, saved.search
 
     # The search is told of the step that was made, which need not be the one that it asked for.
     s = x - last.x
-    t = last.g.dot(s) / kept.memory.slope
+    t = last.g.dot(s) / saved.memory.slope
     search = search._replace(step=jnp.where(is_positive(t), t, search.step))
-    slope = jnp.where(is_positive(t), g.dot(s) / t, g.dot(kept.direction))
+    slope = jnp.where(is_positive(t), g.dot(s) / t, g.dot(saved.direction))
 
-    noise = Noise.of(last.f, kept.progress.f_start, eps)
+    noise = Noise.of(last.f, saved.progress.f_start, eps)
     # A search that returns to its best step takes it on trust, but the caller may have gone elsewhere.
-    astray = search.is_returning & ~((f < last.f) & jnp.isfinite(slope))
-    accepted = (kept.memory.slope == 0) | (compass.wolfe.accepts(search, f - last.f, slope, noise) & ~astray)
-    refined, failed = compass.wolfe.refine(search, f - last.f, slope, noise)
-    ended = accepted | failed | astray | ~jnp.isfinite(refined.step)
+    is_elsewhere = search.is_returning & ~((f < last.f) & jnp.isfinite(slope))
+    accepted = (saved.memory.slope == 0) | (model.wolfe.accepts(search, f - last.f, slope, noise) & ~is_elsewhere)
+    refined, failed = model.wolfe.refine(search, f - last.f, slope, noise)
+    ended = accepted | failed | is_elsewhere | ~jnp.isfinite(refined.step)
     search = select(accepted, search, refined)
 
-    def next_search(kept: Kept) -> Kept:
-        progress = kept.progress._replace(noise=search.noise, failed=~accepted)
+    def next_search(saved: ValueOnlyMemory) -> ValueOnlyMemory:
+        progress = saved.progress._replace(noise=search.noise, failed=~accepted)
         point = select(accepted, trial, last)
-        memory, progress, direction = turn(compass, kept.memory, progress, point, eps, ended)
-        return Kept(memory, progress, direction, Bracket.start(memory.slope, None, search.noise))
+        memory, progress, direction = next_direction(model, saved.memory, progress, point, eps, ended)
+        return ValueOnlyMemory(memory, progress, direction, Bracket.start(memory.slope, None, search.noise))
 
-    kept = Lanes().branch(ended, next_search, None, kept._replace(search=search))
-    step = (kept.memory.last.x - x) + kept.search.step * kept.direction
+    saved = Lanes().cases(saved._replace(search=search), (ended, next_search))
+    step = (saved.memory.last.x - x) + saved.search.step * saved.direction
     # No later step could bring a parameter back from infinity.
-    return store(kept), where(compass.space.rounded(x + step).map(jnp.isfinite), step, 0)
+    return store(saved), where(model.space.rounded(x + step).map(jnp.isfinite), step, 0)

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 from scipy.optimize import Bounds, HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
 
+from jaxqn._api.bounds import sides_of_pairs
 from jaxqn.scipy._differences import Box, Differences, checked_step
 from jaxqn.scipy._functions import Function
 
@@ -15,15 +16,13 @@ NO_INEQUALITIES = "jaxqn.scipy.method takes no inequality `constraints`: use `bo
 
 def parse_bounds(bounds: Any, n: int) -> Box:
     """The lower and upper bound of each variable, infinite where there is none."""
+    sides: tuple[Any, ...]
     try:
         if isinstance(bounds, Bounds):
             sides = bounds.lb, bounds.ub
         else:
             pairs = [(None, None)] if bounds is None else list(bounds)
-            sides = (
-                [-np.inf if low is None else np.asarray(low).item() for low, _ in pairs],
-                [np.inf if high is None else np.asarray(high).item() for _, high in pairs],
-            )
+            sides = tuple([np.asarray(end).item() for end in side] for side in sides_of_pairs(pairs))
         lower, upper = (np.broadcast_to(np.asarray(side, float), n) for side in sides)
     except (TypeError, ValueError) as error:
         raise ValueError(

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
+from jaxqn._checks import real_scalar
 from jaxqn.scipy._differences import Differences
 
 
@@ -62,25 +63,19 @@ class Objective:
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self.nfev += 1
         if self.differences is not None:
-            f = _scalar(self._fun(x))
+            f = real_scalar(self._fun(x))
             if not np.isfinite(f):
                 return f, np.full_like(x, np.nan)
             self.nfev += self.differences.cost
             g = self.differences.jacobian(self._fun, x, f)
         elif self._jac is not None:
-            f, g = _scalar(self._fun(x)), self._jac(x)
+            f, g = real_scalar(self._fun(x)), self._jac(x)
         else:
             pair = self._fun.unchecked(x)
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise TypeError(f"With jac=True, `fun` must return (f, gradient), not {pair!r}.")
-            f, g = _scalar(real_array("`fun`", pair[0])), real_array("`fun`", pair[1])
+            f, g = real_scalar(real_array("`fun`", pair[0])), real_array("`fun`", pair[1])
         if g.size != x.size:
             raise ValueError(f"The gradient has shape {g.shape}, where x0 has {x.shape}.")
         self.njev += 1
         return f, np.asarray(g, float).ravel()
-
-
-def _scalar(value: np.ndarray) -> np.ndarray:
-    if value.size != 1:
-        raise ValueError(f"`fun` must return a scalar, not an array of shape {value.shape}.")
-    return value.reshape(())

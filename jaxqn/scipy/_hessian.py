@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 
 from jaxqn import curvature
+from jaxqn._checks import static_integer
 from jaxqn.scipy._operator import product
-from jaxqn.scipy._options import positive_integer
 
 MODELS: dict[str, dict[str, type[curvature.SecantMatrix]]] = {
     "bfgs": {"hess": curvature.BFGS, "inv_hess": curvature.InverseBFGS},
@@ -36,7 +36,7 @@ class HessianUpdate(HessianUpdateStrategy):
     def __init__(self, model: str = "bfgs", *, memory: int = 10, initial: Any = None) -> None:
         if not isinstance(model, str) or model.lower() not in MODELS:
             raise ValueError(f"`model` must be 'bfgs' or 'sr1', not {model!r}.")
-        self._model, self._memory = model.lower(), positive_integer("memory", memory)
+        self._model, self._memory = model.lower(), static_integer("memory", memory)
         self._initial = None if initial is None else np.array(initial, float)
         self._matrix: curvature.SecantMatrix | None = None
 

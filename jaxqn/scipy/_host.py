@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn import _stepwise
-from jaxqn._core.state import State
-from jaxqn._core.status import Status
+from jaxqn._api import stepwise
+from jaxqn._results.state import State
+from jaxqn._status import Status
 
 
 class HostSolve:
     """It wants the problem evaluated at `trial`. It uses up the state that it is given."""
 
     def __init__(self, state: State) -> None:
-        self.trial, self.status, self.nit = np.asarray(_stepwise.ask(state)), Status(int(state.status)), 0
+        self.trial, self.status, self.nit = np.asarray(stepwise.ask(state)), Status(int(state.status)), 0
         self._leaves, self._structure = jax.tree.flatten(state)
         self._exchange = _exchange(self._structure)
 
@@ -40,7 +40,7 @@ def _exchange(structure: Any) -> Callable[..., Any]:
     """`tell` and `ask` on a flat list, since flattening a state takes longer than a small pass."""
 
     def exchange(leaves: list[Any], value: Any, gradient: Any, equality: Any) -> Any:
-        state = _stepwise.tell(structure.unflatten(leaves), value, gradient, equality=equality)
-        return jax.tree.leaves(state), _stepwise.ask(state), jnp.stack([state.status, state.nit])
+        state = stepwise.tell(structure.unflatten(leaves), value, gradient, equality=equality)
+        return jax.tree.leaves(state), stepwise.ask(state), jnp.stack([state.status, state.nit])
 
     return jax.jit(exchange, donate_argnums=0)

@@ -1,5 +1,6 @@
 """`jax.scipy.optimize.minimize`, with its options and statuses."""
 
+import dataclasses
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,14 +11,16 @@ from jax import Array
 from jax.scipy.optimize import OptimizeResults
 from jax.typing import ArrayLike
 
-from jaxqn import _stepwise
-from jaxqn._algebra.record import static
-from jaxqn._core.limits import UNLIMITED, Limits, count
-from jaxqn._core.status import Status, first_of
-from jaxqn._core.stopping import GRADIENT_TOLERANCE, Pass, Watch
+from jaxqn._algebra.space import Space
+from jaxqn._api import stepwise
+from jaxqn._checks import UNLIMITED, count, static_integer
 from jaxqn._methods.dense import BFGS
 from jaxqn._methods.lbfgs import LBFGS
-from jaxqn.scipy._options import positive_integer, refuse_unknown, with_search_limit
+from jaxqn._status import Status, first_of
+from jaxqn._stopping.convergence import GRADIENT_TOLERANCE, Convergence, ConvergenceState
+from jaxqn._stopping.limits import Limits
+from jaxqn._stopping.protocol import Pass
+from jaxqn.scipy._options import refuse_unknown
 
 LIMITED_MEMORY = "l-bfgs-experimental-do-not-rely-on-this"
 OPTIONS = {
@@ -70,19 +73,22 @@ def minimize(
     # Each evaluation is of the value and the gradient together, so both limits count the same thing.
     maxfun, maxgrad = (count(name, given.get(name, UNLIMITED)) for name in ("maxfun", "maxgrad"))
     unlimited = given.keys().isdisjoint(("maxfun", "maxgrad"))
-    state = _stepwise.init(
-        x0,
-        method=BFGS() if is_dense else LBFGS(positive_integer("maxcor", given.get("maxcor", 10))),
+    limits = Limits.checked(
+        Space.of(x0).dtype,
         gtol=0 if gtol is None else gtol,  # the precision limit is then a success, for derivatives too
         ftol=given.get("ftol"),
         maxiter=given.get("maxiter", ITERATIONS_PER_VARIABLE * x0.size if unlimited else None),
         maxfun=jnp.minimum(maxfun, maxgrad),
     )
     search_limit = "line_search_maxiter" if is_dense else "maxls"
-    state = with_search_limit(state, search_limit, given.get(search_limit))
-    order = _checked_norm((options or {}).get("norm", np.inf))
-    rule = JaxRule(**vars(state._watch), order=order, least_gtol=GRADIENT_TOLERANCE if gtol is None else 0)
-    result = _stepwise.resume(fun, state._replace(_watch=rule), args)
+    state = stepwise.init_for_adapter(
+        x0,
+        BFGS() if is_dense else LBFGS(static_integer("maxcor", given.get("maxcor", 10))),
+        limits,
+        criterion=JaxCriterion(_checked_norm((options or {}).get("norm", np.inf)), GRADIENT_TOLERANCE * (gtol is None)),
+        max_trials=static_integer(search_limit, given[search_limit]) if search_limit in given else None,
+    )
+    result = stepwise.resume(fun, state, args)
 
     failed_search = 3 if is_dense else 5
     codes: dict[Status, ArrayLike] = {
@@ -100,13 +106,16 @@ def minimize(
     )
 
 
-class JaxRule(Watch):
-    """The stopping rule with JAX's two tests: `gtol` on a norm of any order, and an absolute `ftol`."""
+@dataclasses.dataclass(frozen=True)
+class JaxCriterion(Convergence):
+    """With JAX's two tests: `gtol` on a norm of any order, and an absolute `ftol`."""
 
-    order: float = static()
-    least_gtol: float = static()
+    order: float
+    least_gtol: float
 
-    def conclude(self, now: Pass, limits: Limits, status: Array) -> Array:
+    def conclude(
+        self, state: ConvergenceState, now: Pass, limits: Limits, at_precision_limit: Array, status: Array
+    ) -> Array:
         assert limits.gtol is not None
         point = now.point
         size = point.g_norm
@@ -118,7 +127,8 @@ class JaxRule(Watch):
         if limits.ftol is not None:
             small = (limits.ftol > 0) & (now.before.f - point.f < limits.ftol)
             cases.append((now.moved & ~now.failed & small, Status.SMALL_DECREASE))
-        return super().conclude(now, limits._replace(gtol=None, ftol=None), first_of(status, *cases))
+        limits = limits._replace(gtol=None, ftol=None)
+        return super().conclude(state, now, limits, at_precision_limit, first_of(status, *cases))
 
 
 def _checked_norm(order: Any) -> float:

@@ -9,14 +9,15 @@ import jax
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from jaxqn import _stepwise
-from jaxqn._core.state import State
-from jaxqn._core.status import Status
+from jaxqn._api import stepwise
+from jaxqn._results.state import State
+from jaxqn._status import Status
+from jaxqn._stopping.limits import Limits
 from jaxqn.scipy._constraints import Equality, parse_bounds, parse_constraints, stacked
 from jaxqn.scipy._differences import Box, Differences, checked_step, parallel_map
 from jaxqn.scipy._functions import Objective
 from jaxqn.scipy._host import HostSolve
-from jaxqn.scipy._options import Options, with_search_limit
+from jaxqn.scipy._options import Options
 from jaxqn.scipy._outcome import outcome
 
 
@@ -100,16 +101,16 @@ class Run:
                 "or write each bounded variable as a function of a free one, such as lower + u**2."
             )
         options, equality = self.options, stacked(self.equalities, x0)
-        state = _stepwise.init(
+        method, max_trials = options.resolved(("bounds",) * bounded + ("equality",) * (equality is not None))
+        state = stepwise.init_for_adapter(
             x0,
-            method=options.resolved(x0, bounded=bounded, has_equalities=equality is not None),
+            method,
+            Limits.checked(x0.dtype, options.gtol, options.ftol, maxiter=options.maxiter - self.nit),
             bounds=self.box if bounded else None,
-            gtol=options.gtol,
-            ftol=options.ftol,
-            maxiter=options.maxiter - self.nit,
             equality_like=None if equality is None else equality[0],
+            max_trials=max_trials,
         )
-        solve = HostSolve(with_search_limit(state, "maxls", options.maxls))
+        solve = HostSolve(state)
         solve.tell(*self.objective(solve.trial), equality)
         while solve.status == Status.RUNNING:
             if not self._can_evaluate():

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from jaxqn.curvature._matrix import Matrix
+from jaxqn.curvature._matrix import Matrix, unwrap
+from jaxqn.curvature._operator import Operator
 
-_apply = jax.jit(Matrix._apply_flat)
+_apply = jax.jit(Operator.apply_flat)
 
 
 def product(matrix: Matrix, operand: Any) -> np.ndarray:
@@ -19,7 +20,7 @@ def product(matrix: Matrix, operand: Any) -> np.ndarray:
     if np.iscomplexobj(operand):
         return product(matrix, operand.real) + 1j * product(matrix, operand.imag)
     with jax.enable_x64(True):
-        return np.array(_apply(matrix, operand.astype(float).reshape(n, -1))).reshape(operand.shape)
+        return np.array(_apply(unwrap(matrix), operand.astype(float).reshape(n, -1))).reshape(operand.shape)
 
 
 class InverseHessian(LinearOperator):

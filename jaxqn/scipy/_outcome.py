@@ -4,9 +4,9 @@ import jax
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from jaxqn import _stepwise
-from jaxqn._core.state import State
-from jaxqn._core.status import Status
+from jaxqn._api import stepwise
+from jaxqn._results.state import State
+from jaxqn._status import Status
 from jaxqn.scipy._functions import Objective
 from jaxqn.scipy._operator import InverseHessian
 from jaxqn.scipy._options import Options
@@ -46,7 +46,7 @@ def outcome(state: State, status: Status, nit: int, objective: Objective, option
 
 @jax.jit
 def _read(state: State) -> tuple:
-    return _stepwise.result(state), state.hess_inv
+    return stepwise.result(state), state.hess_inv
 
 
 def _advice(status: Status, objective: Objective, options: Options) -> str | None:

@@ -11,8 +11,10 @@ from scipy.optimize import brentq
 
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
-from jaxqn._steps.line import Secant
-from jaxqn._steps.protocol import Point, Restart
+from jaxqn._methods import registry
+from jaxqn._problems.point import Point
+from jaxqn._steps.model import Model, Secant
+from jaxqn._steps.protocol import Restart
 from tests.reference.samples import definite
 
 N, M = 10, 4
@@ -73,19 +75,20 @@ class Step(NamedTuple):
         return self.g_new - self.g
 
 
-def directions(method, n=N, dtype=np.float64):
-    """What holds a method's `_turn`: the method itself, or an object that it makes."""
-    return method._stepper(Space.of(np.zeros(n, dtype))).directions if hasattr(method, "_stepper") else method
+def model_of(method, n=N, dtype=np.float64):
+    return method if isinstance(method, Model) else registry.algorithm_of(method, Space.of(np.zeros(n, dtype)))
 
 
 def _point(x, f, g):
-    return Point(x=Vector((x,)), f=f, g=Vector((g,)), g_norm=jnp.max(jnp.abs(g)), aux=None)
+    return Point(
+        x=Vector((x,)), f=f, g=Vector((g,)), g_norm=jnp.max(jnp.abs(g)), aux=None, reduced_gradient=None, detail=None
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _reset(rule, model, x, f, g, scale):
     restart = Restart(point=_point(x, f, g), step=Vector((-scale * g,)), scale=scale, live=jnp.array(True))
-    return rule._reset(model, restart)
+    return rule.reset(model, restart)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -100,27 +103,27 @@ def _turn(rule, model, x, f, g, d, t, f_new, g_new, usable):
         usable=usable,
         follows_model=True,
     )
-    model, direction = rule._turn(model, secant)
-    H = rule._hess_inv(model)
-    return model, *((H.todense(), H.diagonal()) if x.size == N else (None, None)), direction.blocks[0]
+    model, direction = rule.update(model, secant)
+    H = rule.hess_inv(model)
+    return model, *((H.todense(), H.diagonal().blocks[0]) if x.size == N else (None, None)), direction.blocks[0]
 
 
 def turn(method, model, x, f, g, d, t, f_new, g_new, usable=True, dtype=np.float64):
     arrays = (np.asarray(a, dtype) for a in (x, f, g, d, t, f_new, g_new))
-    model, *seen = _turn(directions(method, len(x), dtype), model, *arrays, usable)
+    model, *seen = _turn(model_of(method, len(x), dtype), model, *arrays, usable)
     return Step(x, g, d, t, g_new, model, *map(np.asarray, seen))
 
 
 def restarted(method, problem, scale=SCALE, model=None, dtype=np.float64):
     x = np.asarray(problem.x0, dtype)
-    rule = directions(method, len(x), dtype)
+    rule = model_of(method, len(x), dtype)
     model = _empty(rule, x) if model is None else model
     return _reset(rule, model, x, *(np.asarray(a, dtype) for a in (problem.f(x), problem.g(x), scale)))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _empty(rule, x):
-    return rule._empty(Space.of(x), Vector((x,)))
+    return rule.init(Vector((x,)))
 
 
 def run(method, problem, count, search=inexact, scale=SCALE, model=None, dtype=np.float64):

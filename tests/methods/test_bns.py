@@ -9,7 +9,8 @@ from numpy.linalg import inv, norm, solve
 from jaxqn import LBFGS, CorrectedBNS, ScaledBNS
 from jaxqn._algebra.vector import Vector
 from jaxqn.curvature._diagonal_bfgs import learnt_diagonal
-from tests.methods.driving import CURVED, QUADRATIC, M, N, convex, gamma, run, stacked
+from jaxqn.curvature._matrix import wrap
+from tests.methods.driving import CURVED, QUADRATIC, M, N, convex, gamma, model_of, run, stacked
 from tests.reference import corrected_bns, updates
 from tests.reference.samples import assert_close
 
@@ -18,7 +19,7 @@ MILD = convex(1)
 
 def stored(step):
     """The library's pairs, oldest first, each divided by the length of its step."""
-    ring = step.model.pairs.H._ring
+    ring = step.model.pairs.H.ring
     S, Y = np.roll(np.reshape(ring.rows.blocks[0], (2, M, N)), -int(ring.slot), axis=1)
     lengths = norm(S, axis=1)
     return (a[lengths > 0] / lengths[lengths > 0, None] for a in (S, Y))
@@ -90,14 +91,16 @@ def test_on_a_quadratic_the_pairs_become_conjugate(corrections):
 def test_diagonal_bfgs_is_dense_bfgs_from_its_diagonal(problem):
     for count, step in enumerate(run(ScaledBNS(M), problem, 3 * M), 1):
         H = step.model.H
-        S, Y = (np.roll(rows.blocks[0], -int(H._slot), axis=0)[-min(count, M) :] for rows in (H._S, H._Y))
-        assert_close(step.H, updates.recursion(updates.inverse_bfgs, np.diag(H._initial.blocks[0]), S, Y), 1e-9)
+        S, Y = (np.roll(rows.blocks[0], -int(H.slot), axis=0)[-min(count, M) :] for rows in (H.S, H.Y))
+        assert_close(step.H, updates.recursion(updates.inverse_bfgs, np.diag(H.initial.blocks[0]), S, Y), 1e-9)
 
 
 @pytest.mark.parametrize("method", [LBFGS(M), CorrectedBNS(M)], ids=["lbfgs", "corrected-bns"])
 def test_the_matrix_of_a_solver_has_its_inverse_and_root(method):
     step = run(method, MILD, M + 2)[-1]
-    B, root = jax.jit(lambda H: (H.inverse().todense(), H.sqrt().todense()))(method._hess_inv(step.model))
+    B, root = jax.jit(lambda H: (H.inverse().todense(), H.sqrt().todense()))(
+        wrap(model_of(method).hess_inv(step.model))
+    )
     assert_close(B, inv(step.H))
     assert_close(root @ root.T, step.H)
 
@@ -105,7 +108,7 @@ def test_the_matrix_of_a_solver_has_its_inverse_and_root(method):
 @pytest.mark.parametrize("problem", [QUADRATIC, convex(0.003)], ids=["quadratic", "nearly"])
 def test_the_products_that_scaled_bns_derives_make_its_pairs_conjugate(problem):
     H = run(ScaledBNS(M), problem, M + 3)[-1].model.H
-    S, Y = (np.roll(rows.blocks[0], -int(H._slot), axis=0) for rows in (H._S, H._Y))
+    S, Y = (np.roll(rows.blocks[0], -int(H.slot), axis=0) for rows in (H.S, H.Y))
     np.testing.assert_allclose([np.diag(S @ Y.T)[-1], S[-2] @ Y[-1], Y[-2] @ S[-1]], [1, 0, 0], atol=1e-9)
 
 

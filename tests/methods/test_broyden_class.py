@@ -6,7 +6,8 @@ import pytest
 from numpy.linalg import inv, solve
 
 from jaxqn import LBFGS, BroydenClass
-from tests.methods.driving import CURVED, M, N, gamma, run, turn
+from jaxqn.curvature._matrix import wrap
+from tests.methods.driving import CURVED, M, N, gamma, model_of, run, turn
 from tests.reference import broyden_class, updates
 from tests.reference.samples import assert_close, definite, pairs
 
@@ -41,10 +42,10 @@ def test_eta_one_is_lbfgs(algorithm):
 def test_form_b_maps_its_transformed_y_along_its_transformed_s():
     for step in run(BroydenClass(M, algorithm="3.2"), CURVED, 2 * M):
         H = step.model.H
-        slot = (int(H._ring.slot) - 1) % M
-        s, y = np.asarray(H._ring.rows.blocks[0])[[slot, slot + M]]
-        assert_close(1 / np.asarray(H._factors.R_inv)[slot, slot], s @ y)
-        assert_close(step.H @ y, np.asarray(H._factors.D)[slot] / (s @ y) * s)
+        slot = (int(H.ring.slot) - 1) % M
+        s, y = np.asarray(H.ring.rows.blocks[0])[[slot, slot + M]]
+        assert_close(1 / np.asarray(H.factors.R_inv)[slot, slot], s @ y)
+        assert_close(step.H @ y, np.asarray(H.factors.D)[slot] / (s @ y) * s)
 
 
 def test_algorithm_3_3_keeps_the_secant_equation_along_its_direction():
@@ -67,7 +68,9 @@ def test_algorithm_3_3_takes_a_bfgs_pair_where_its_estimate_of_hy_fails():
 def test_the_inverse_of_the_matrix_is_not_that_of_bfgs():
     method = BroydenClass(M)
     step = run(method, CURVED, M + 2)[-1]
-    assert_close(jax.jit(lambda model: method._hess_inv(model).inverse().todense())(step.model), inv(step.H))
+    assert_close(
+        jax.jit(lambda model: wrap(model_of(method).hess_inv(model)).inverse().todense())(step.model), inv(step.H)
+    )
 
 
 @pytest.mark.parametrize("eta", [0, 0.5, 1, 1.3])

@@ -6,7 +6,8 @@ import pytest
 
 from jaxqn import BFGS, SR1, SSBroyden
 from jaxqn._methods.dense import broyden_update
-from tests.methods.driving import CURVED, QUADRATIC, N, convex, directions, exact, gamma, run, turn
+from jaxqn.curvature._matrix import wrap
+from tests.methods.driving import CURVED, QUADRATIC, N, convex, exact, gamma, model_of, run, turn
 from tests.reference import updates
 from tests.reference.samples import assert_close
 
@@ -18,7 +19,7 @@ def test_bfgs_holds_the_cholesky_factor_of_the_dense_update():
     B = np.eye(N) / gamma(steps[0])
     for step in steps:
         B = updates.bfgs(B, step.s, step.y)
-        assert_close(step.model.H._C, np.linalg.cholesky(B).T)
+        assert_close(step.model.H.C, np.linalg.cholesky(B).T)
         assert_close(step.H, np.linalg.inv(B))
 
 
@@ -81,7 +82,7 @@ def test_the_unscaled_update_is_the_broyden_class(phi):
 def test_products_of_a_dense_matrix(method):
     step, A = run(method, CURVED, 4)[-1], HESSIAN[:, :2]
     products = lambda H: (H @ step.x, H.bilinear(step.x, step.g), H.column(3), H.entry(1, -1), H.project(A))
-    actual = jax.jit(products)(directions(method)._hess_inv(step.model))
+    actual = jax.jit(products)(wrap(model_of(method).hess_inv(step.model)))
     H = step.H
     for a, b in zip(actual, (H @ step.x, step.x @ H @ step.g, H[:, 3], H[1, -1], A.T @ H @ A), strict=True):
         assert_close(a, b)

@@ -1,27 +1,28 @@
 """What the model of every line-search method obeys."""
 
+import chex
 import jax
 import numpy as np
 import pytest
 
-from jaxqn import BFGS, LBFGS, LRHR, RHR, SR1, BroydenClass, CorrectedBNS, SSBroyden
+from jaxqn import LRHR, SR1, BroydenClass, CorrectedBNS, SSBroyden
+from jaxqn._algebra.vector import Vector
+from jaxqn._methods import registry
 from jaxqn._methods.scaled_bns import ScaledBNS
-from tests.methods.driving import CURVED, QUADRATIC, SCALE, M, N, convex, directions, restarted, run, turn
+from jaxqn._steps.model import Definite, FullMatrix, Model
+from jaxqn.curvature._matrix import wrap
+from tests.methods.driving import CURVED, QUADRATIC, SCALE, M, N, convex, model_of, restarted, run, turn
 from tests.reference.samples import assert_close
 
+# Every registered model, with a short memory if it has one; and the options that change a formula.
 METHODS = {
-    "lbfgs": LBFGS(M),
-    "corrected-bns": CorrectedBNS(M),
-    "scaled-bns": ScaledBNS(M),
-    "broyden-3.1": BroydenClass(M, algorithm="3.1"),
+    **{
+        entry.name: entry.options(M) if hasattr(entry.options, "memory") else entry.options()
+        for entry in registry.entries(ability=Model)
+    },
     "broyden-3.2": BroydenClass(M, algorithm="3.2"),
     "broyden-3.3": BroydenClass(M, algorithm="3.3"),
-    "lrhr-implicit": LRHR(M, "implicit"),
     "lrhr-explicit": LRHR(M, "explicit"),
-    "rhr": RHR(),
-    "bfgs": BFGS(),
-    "sr1": SR1(),
-    "ssbroyden": SSBroyden(),
     "ssbfgs": SSBroyden("bfgs"),
 }
 STEPS = 2 * M + 1
@@ -32,7 +33,7 @@ def over(*left_out):
 
 
 def matrix_of(method, model):
-    return jax.jit(lambda model: directions(method)._hess_inv(model).todense())(model)
+    return jax.jit(lambda model: wrap(model_of(method).hess_inv(model)).todense())(model)
 
 
 @over()
@@ -50,7 +51,7 @@ def test_symmetry_definiteness_and_descent_while_the_memory_wraps(method):
     for step in run(method, CURVED, STEPS):
         assert_close(step.H, step.H.T)
         assert_close(step.diagonal, np.diag(step.H))
-        assert isinstance(method, SR1) or np.linalg.eigvalsh(step.H)[0] > 1e-4
+        assert not isinstance(model_of(method), Definite) or np.linalg.eigvalsh(step.H)[0] > 1e-4
         assert step.d_new @ step.g_new < 0
 
 
@@ -95,9 +96,25 @@ def test_the_scale_of_f_does_not_matter(method, factor):
     assert_close(factor * scaled.H, plain.H, 1e-6)
 
 
-@over("lrhr-implicit", "rhr", "ssbfgs", "broyden-3.1")
+@over("lrhr", "rhr", "ssbfgs", "broyden-class")
 def test_float32_follows_float64(method):
     single, double = (run(method, CURVED, M + 2, dtype=dtype)[-1] for dtype in (np.float32, np.float64))
     assert not any(leaf.dtype == np.float64 for leaf in jax.tree.leaves((single.model, single.H, single.d_new)))
     assert_close(single.H, double.H, 2e-3)
     assert_close(single.d_new, double.d_new, 2e-3)
+
+
+@over()
+def test_only_a_full_matrix_grows_faster_than_n(method):
+    def size(n):
+        state = jax.eval_shape(model_of(method, n).init, Vector((np.zeros(n),)))
+        return sum(leaf.size for leaf in jax.tree.leaves(state))
+
+    assert (size(2000) > 2 * size(1000)) == isinstance(model_of(method), FullMatrix)
+
+
+@over()
+def test_a_state_keeps_its_shapes_and_starts_from_the_identity(method):
+    first, last = model_of(method).init(Vector((CURVED.x0,))), run(method, CURVED, M + 2)[-1].model
+    chex.assert_trees_all_equal_shapes_and_dtypes(first, last, restarted(method, CURVED, model=last))
+    assert_close(matrix_of(method, first), np.eye(N))

@@ -10,6 +10,7 @@ from jaxqn._algebra.vector import Vector
 from jaxqn._methods.lsr1 import _learn
 from jaxqn._steps import trust_region
 from jaxqn.curvature._gram import Gram
+from jaxqn.curvature._matrix import unwrap
 from jaxqn.curvature._sr1 import Corrections
 from tests.reference import trust_region as reference
 from tests.reference import updates
@@ -90,10 +91,10 @@ def test_the_model_is_sr1_over_the_latest_pairs_from_a_sigma_above_their_curvatu
 
     @jax.jit
     def learn(B, s, y, usable):
-        B = _learn(B, Vector((s,)), Vector((y,)), usable, B._ring.rows.products(Vector((y,))))[0]
+        B = _learn(B, Vector((s,)), Vector((y,)), usable, B.ring.rows.products(Vector((y,))))[0]
         return B, B.todense()
 
-    B = curvature.SR1.empty(S[0], M)
+    B = unwrap(curvature.SR1.empty(S[0], M))
     for k in range(len(S)):
         B, actual = learn(B, S[k], Y[k], True)
         s, y = S[: k + 1][-M:], Y[: k + 1][-M:]

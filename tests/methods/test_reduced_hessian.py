@@ -7,7 +7,7 @@ import pytest
 from numpy.linalg import norm
 
 from jaxqn import LRHR, RHR
-from tests.methods.driving import CURVED, SCALE, M, N, Problem, convex, directions, exact, run
+from tests.methods.driving import CURVED, SCALE, M, N, Problem, convex, exact, model_of, run
 from tests.reference import reduced_hessian, updates
 from tests.reference.samples import assert_close
 
@@ -33,7 +33,7 @@ def test_lrhr_is_algorithm_3_1(method):
 
 @pytest.mark.parametrize("method", FORMS.values(), ids=FORMS)
 def test_lrhr_with_rejected_gradients(method):
-    accepted = acceptances(dataclasses.replace(directions(method), acceptance=0.6), M, acceptance=0.6)
+    accepted = acceptances(dataclasses.replace(model_of(method), acceptance=0.6), M, acceptance=0.6)
     assert M < sum(accepted) < len(accepted)
 
 

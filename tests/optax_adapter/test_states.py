@@ -12,7 +12,7 @@ import orbax.checkpoint
 import pytest
 
 import jaxqn
-from tests.objectives import METHODS, assert_close, assert_identical, bowl, distance, quick_jit, valley
+from tests.objectives import LINE_METHODS, assert_close, assert_identical, bowl, distance, quick_jit, valley
 from tests.optax_adapter.looping import FORMS, each_form, loop, stepper, train
 
 
@@ -69,7 +69,7 @@ def test_a_fresh_state_can_be_donated_and_resumes_from_a_checkpoint(form, method
         assert_identical(step(*jax.tree.map(lambda leaf: jnp.array(np.asarray(leaf)), restored)), expected)
 
 
-@pytest.mark.parametrize("method", [method for method in METHODS if method != "lsr1"])
+@pytest.mark.parametrize("method", LINE_METHODS)
 def test_no_private_name_confuses_optax(method):
     for form, names in ("searched", ("count", "value", "grad", "learning_rate")), ("value-only", ("count",)):
         state = jax.eval_shape(FORMS[form](method).init, np.zeros(3))

@@ -1,0 +1,79 @@
+"""Put a solver together. This is the one place that knows which step, criterion and recovery suit which problem."""
+
+from collections.abc import Callable
+
+from jaxqn._driver import trace
+from jaxqn._driver.derivative import Implicit
+from jaxqn._driver.state import Solver
+from jaxqn._methods import registry
+from jaxqn._methods.base import Method, RootMethod
+from jaxqn._problems.problem import Problem
+from jaxqn._steps.line import Line
+from jaxqn._steps.model import Algorithm, BFGSModel, LagrangianModel, Model
+from jaxqn._steps.projected import Projected
+from jaxqn._steps.protocol import Restartable, Stepper
+from jaxqn._steps.sqp import SQP
+from jaxqn._stopping.convergence import Convergence
+from jaxqn._stopping.protocol import Criterion
+from jaxqn._stopping.recovery import NoRecovery, Restarts
+from jaxqn._stopping.roots import BackwardError
+
+
+def _unconstrained(algorithm: Algorithm, max_trials: int | None) -> Restartable:
+    stepper = Line(algorithm, max_trials) if isinstance(algorithm, Model) else algorithm
+    assert isinstance(stepper, Restartable)
+    return stepper
+
+
+# By the arguments that a minimisation has: what its method must be able to do, and its stepper.
+STEPPERS: dict[tuple[str, ...], tuple[type, Callable[..., Restartable]]] = {
+    (): (Algorithm, _unconstrained),
+    ("bounds",): (BFGSModel, Projected),
+    ("equality",): (LagrangianModel, SQP),
+}
+
+
+def minimiser_options(method: object, arguments: tuple[str, ...]) -> object:
+    """The options that `method` stands for, if it can take these arguments."""
+    if arguments not in STEPPERS:
+        raise ValueError(
+            "`bounds` together with `equality` is not supported yet. Keep `equality`, and write each bounded "
+            "variable as a function of a free one, such as x = lower + u**2 or lower + (upper - lower) * sin(u)**2."
+        )
+    ability = STEPPERS[arguments][0]
+    options = registry.options_of(method, Method, ability)
+    if not issubclass(registry.entry_of(options).algorithm, ability):
+        raise ValueError(
+            f"`method` {method!r} cannot take `{'` with `'.join(arguments)}`. Use {registry.names_of(ability)}."
+        )
+    return options
+
+
+def minimiser(
+    problem: Problem,
+    method: object,
+    derivative: object,
+    traced: object,
+    is_warm: bool,
+    criterion: Criterion | None = None,
+    max_trials: int | None = None,
+) -> Solver:
+    algorithm = registry.algorithm_of(minimiser_options(method, problem.arguments), problem.space)
+    if problem.arguments:
+        algorithm.check_constrained()
+    stepper = STEPPERS[problem.arguments][1](algorithm, max_trials)
+    criterion, recovery = criterion or Convergence(), Restarts(stepper, at_start=not is_warm)
+    return Solver(algorithm, stepper, criterion, recovery, is_warm, _checked(derivative), trace.checked_length(traced))
+
+
+def root_finder(problem: Problem, method: object, derivative: object, traced: object, is_warm: bool = False) -> Solver:
+    algorithm = registry.algorithm_of(registry.options_of(method, RootMethod), problem.space)
+    assert isinstance(algorithm, Stepper)
+    length = trace.checked_length(traced)
+    return Solver(algorithm, algorithm, BackwardError(), NoRecovery(), is_warm, _checked(derivative), length)
+
+
+def _checked(derivative: object) -> Implicit:
+    if not isinstance(derivative, Implicit | None):
+        raise TypeError(f"`derivative` must be a jaxqn.Implicit or None, not {derivative!r}.")
+    return derivative or Implicit()

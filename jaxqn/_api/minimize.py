@@ -1,0 +1,109 @@
+"""Minimisation."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from jaxqn._algebra.skeleton import PyTree
+from jaxqn._algebra.space import Space
+from jaxqn._api import programs
+from jaxqn._api.arguments import Arguments, checked_guess
+from jaxqn._api.assemble import minimiser
+from jaxqn._api.bounds import checked_bounds
+from jaxqn._checks import tolerance
+from jaxqn._driver.derivative import Implicit
+from jaxqn._methods.base import Method
+from jaxqn._problems.constraints import Constraints, Equalities
+from jaxqn._problems.evaluation import Objective
+from jaxqn._problems.minimisation import Minimisation
+from jaxqn._problems.problem import Problem
+from jaxqn._problems.terms import Term
+from jaxqn._results.result import Result
+from jaxqn._stopping.limits import Limits
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    method: str | Method = "auto",
+    bounds: Any = None,
+    equality: Callable[..., Any] | None = None,
+    gtol: ArrayLike | None = None,
+    ftol: ArrayLike | None = None,
+    ctol: ArrayLike | None = None,
+    maxiter: ArrayLike | None = None,
+    maxfun: ArrayLike | None = None,
+    max_step: ArrayLike | None = None,
+    has_aux: bool = False,
+    value_and_grad: bool = False,
+    hess_inv0: Any = None,
+    callback: Callable[[Any], Any] | None = None,
+    trace: int | None = None,
+    progress: bool = False,
+    derivative: Implicit | None = None,
+) -> Result:
+    """Minimise a smooth real function of a pytree, eagerly or under `jit`, `scan`, `vmap` and `grad`.
+
+    Args:
+        fun: `fun(x, *args)` gives a real scalar. It is traced once, as by `jax.jit`.
+        x0: The start: any pytree, real or complex. Leaves that are not numbers pass through.
+        args: Further arguments of `fun` and `equality`. Anything but a tuple counts as one argument.
+        method: A name in any letter case, or an object such as `jaxqn.LBFGS(memory=20)`.
+        bounds: `(lower, upper)`, each None, a scalar, or the pytree of `x0` or a prefix of it. For a
+            1-D `x0` also a `scipy.optimize.Bounds`, or one `(min, max)` pair for each variable.
+        equality: `equality(x, *args)` gives a pytree that must become zero. Not with `bounds`.
+        gtol: Stop when no entry of the projected gradient, or the Lagrangian's, is larger. 0 runs
+            until rounding prevents progress. None is a rule that needs no tuning to the scale of f or x.
+        ftol: Stop when an iteration changes f by at most `ftol · max(|f|, 1)`. None or 0 is off.
+        ctol: The most that an equality may be violated by. None is relative to x.
+        maxiter: The most iterations.
+        maxfun: The most evaluations. If neither limit is given, 15000.
+        max_step: No entry of x moves further than this in one iteration.
+        has_aux: `fun` returns `(f, aux)`.
+        value_and_grad: `fun` returns `(f, g)`, or with `has_aux` `((f, aux), g)`.
+        hess_inv0: The first model of the inverse Hessian: a positive scalar, a diagonal shaped like
+            `x0`, an n × n array for a dense method, or an earlier `result.hess_inv`. From one of
+            another method or memory, a limited-memory method takes only the diagonal.
+        callback: `callback(info)` is traced, and runs after each iteration. If it returns True, the solve
+            stops. `info` has `x`, `fun`, `jac`, `aux`, `nit`, `nfev`, `grad_norm` and `step`.
+        trace: Keep so many of the last iterations in `result.trace`.
+        progress: Show a progress bar, also under `jit`; one for a whole batch. It needs tqdm.
+        derivative: How the solve is differentiated: a `jaxqn.Implicit`.
+
+    Returns:
+        A `Result`. A solve that fails raises nothing: read its `success` and `message`.
+
+    Example:
+        >>> result = jaxqn.minimize(lambda x, c: jnp.sum((x - c) ** 2), jnp.zeros(3), args=(2.0,))
+        >>> bool(result.success)
+        True
+    """
+    objective = Objective(Space.of(x0), bool(has_aux), bool(value_and_grad))
+    problem = minimisation(objective, x0, bounds, equality is not None, ctol)
+    limits = Limits.checked(problem.space.dtype, gtol, ftol, max_step, maxiter, maxfun)
+    arguments = checked_arguments(problem, x0, limits, method, hess_inv0, trace, derivative)
+    return programs.trace_and_solve(arguments, fun, equality, args, callback, progress)
+
+
+def minimisation(
+    objective: Objective, x0: PyTree, bounds: Any, has_equalities: bool, ctol: ArrayLike | None
+) -> Problem:
+    space = objective.space
+    if not has_equalities and ctol is not None:
+        raise ValueError("`ctol` is the tolerance of `equality`, which was not given.")
+    constraints = (
+        Equalities.placeholder(space, tolerance("ctol", ctol, space.dtype)) if has_equalities else Constraints()
+    )
+    return Minimisation(objective, Term() if bounds is None else checked_bounds(bounds, x0, space), constraints)
+
+
+def checked_arguments(
+    problem: Problem, x0: PyTree, limits: Limits, method: object, hess_inv0: Any, trace: object, derivative: object
+) -> Arguments:
+    """All is checked before `fun` is traced, which may take long."""
+    solver = minimiser(problem, method, derivative, trace, is_warm=hess_inv0 is not None)
+    guess = None if hess_inv0 is None else checked_guess(hess_inv0, solver.algorithm)
+    return Arguments(solver, problem.space.skeleton.extract(x0), limits, problem, guess)

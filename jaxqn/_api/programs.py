@@ -1,0 +1,50 @@
+"""The programs that are compiled for a solve."""
+
+from jax import lax
+
+from jaxqn._algebra.skeleton import PyTree
+from jaxqn._api.arguments import Arguments
+from jaxqn._api.tracing import Traced, trace_callback, trace_problem, vector_shapes
+from jaxqn._driver import loop
+from jaxqn._driver.monitor import Monitor
+from jaxqn._driver.state import SolverState
+from jaxqn._implicit.condition import Inputs
+from jaxqn._implicit.rule import attach
+from jaxqn._results.result import Result, result_of
+from jaxqn._stopping.limits import Limits
+
+
+def trace_and_solve(
+    arguments: Arguments, fun: object, equality: object, args: PyTree, callback: object, progress: object
+) -> Result:
+    x = vector_shapes(arguments.problem.space, arguments.x0)
+    program, traced, shapes = trace_problem(arguments.problem.evaluator, fun, equality, args, x, callback, arguments)
+    arguments = arguments.with_shapes(shapes.value, shapes.c)
+    return program.jit(solve)(traced, trace_callback(arguments.problem, traced, shapes, callback, progress), arguments)
+
+
+def start(arguments: Arguments) -> SolverState:
+    arguments = lax.stop_gradient(arguments)
+    x0, problem = arguments.packed()
+    return loop.start(arguments.solver, problem, x0, arguments.limits, arguments.guess)
+
+
+def solve(traced: Traced, monitor: Monitor, arguments: Arguments) -> Result:
+    x0, problem = arguments.packed()
+    return _finish(traced, Inputs(traced, problem.term, x0), monitor, start(arguments))
+
+
+def step(traced: Traced, state: SolverState) -> SolverState:
+    traced, state = lax.stop_gradient((traced, state))
+    return loop.run(traced, traced.prepare(state), one_step=True)
+
+
+def resume(traced: Traced, monitor: Monitor, state: SolverState, limits: Limits) -> Result:
+    state = loop.reopen(*lax.stop_gradient((state, limits)))
+    return _finish(traced, Inputs(traced, state.problem.term, None), monitor, state)
+
+
+def _finish(traced: Traced, inputs: Inputs, monitor: Monitor, state: SolverState) -> Result:
+    traced, monitor = lax.stop_gradient((traced, monitor))
+    state = loop.run(traced, traced.prepare(state), monitor)
+    return result_of(state, attach(inputs, state))

@@ -1,0 +1,179 @@
+"""The pure layer: a solve piece by piece."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxqn._algebra.skeleton import PyTree
+from jaxqn._algebra.space import Space
+from jaxqn._api import programs
+from jaxqn._api.arguments import Arguments
+from jaxqn._api.assemble import minimiser
+from jaxqn._api.minimize import checked_arguments, minimisation
+from jaxqn._api.tracing import trace_callback, trace_problem
+from jaxqn._checks import count
+from jaxqn._driver import loop
+from jaxqn._driver.derivative import Implicit
+from jaxqn._driver.state import SolverState
+from jaxqn._methods.base import Method
+from jaxqn._problems.constraints import Equalities
+from jaxqn._problems.evaluation import Evaluation, Objective, objective_value
+from jaxqn._results.result import Result, result_of
+from jaxqn._results.state import State, solver_state
+from jaxqn._stopping.limits import Limits
+from jaxqn._stopping.protocol import Criterion
+
+
+def init(
+    x0: PyTree,
+    *,
+    method: str | Method = "auto",
+    bounds: Any = None,
+    gtol: ArrayLike | None = None,
+    ftol: ArrayLike | None = None,
+    ctol: ArrayLike | None = None,
+    maxiter: ArrayLike | None = None,
+    maxfun: ArrayLike | None = None,
+    max_step: ArrayLike | None = None,
+    has_aux: bool = False,
+    value_and_grad: bool = False,
+    hess_inv0: Any = None,
+    trace: int | None = None,
+    derivative: Implicit | None = None,
+    aux_like: PyTree = None,
+    equality_like: PyTree = None,
+) -> State:
+    """The state of a minimisation that has evaluated nothing. Most arguments are those of `minimize`.
+
+    Args:
+        aux_like: A pytree with the shapes and dtypes of `aux`. A state otherwise gains its place for
+            `aux` at the first evaluation, which a carry of `lax.scan` may not.
+        equality_like: For a problem with equalities, a pytree with the shapes and dtypes of their
+            value. A state holds no function, so `step` and `resume` take `equality` itself.
+    """
+    objective = Objective(Space.of(x0), bool(has_aux), bool(value_and_grad))
+    problem = minimisation(objective, x0, bounds, equality_like is not None, ctol)
+    limits = Limits.checked(problem.space.dtype, gtol, ftol, max_step, maxiter, maxfun)
+    arguments = checked_arguments(problem, x0, limits, method, hess_inv0, trace, derivative)
+    return State(loop.with_room_for(_start(arguments.with_shapes(None, equality_like)), aux_like))
+
+
+def init_for_adapter(
+    x0: PyTree,
+    method: object,
+    limits: Limits,
+    *,
+    bounds: Any = None,
+    equality_like: PyTree = None,
+    criterion: Criterion | None = None,
+    max_trials: int | None = None,
+) -> State:
+    """`init`, with what the SciPy adapters need: their own criterion, and a limit on the trials of a search."""
+    problem = minimisation(Objective(Space.of(x0), False, False), x0, bounds, equality_like is not None, None)
+    solver = minimiser(problem, method, None, None, False, criterion, max_trials)
+    arguments = Arguments(solver, problem.space.skeleton.extract(x0), limits, problem)
+    return State(_start(arguments.with_shapes(None, equality_like)))
+
+
+def ask(state: State) -> PyTree:
+    """The point at which the solver wants the objective next."""
+    own = _one_lane(state)
+    return own.problem.space.skeleton.fill(_ask(own))
+
+
+def tell(
+    state: State, value: Any, gradient: PyTree, aux: PyTree = None, *, equality: tuple[Array, PyTree] | None = None
+) -> State:
+    """Give the solver the value and gradient at `ask(state)`, computed by any means.
+
+    A finished state is returned unchanged. With `has_aux`, `value` may be `(f, aux)`.
+
+    Args:
+        equality: For a problem with t equalities: their values as a flat array, and their Jacobian,
+            which is shaped like x behind a leading axis of length t.
+    """
+    own = _going_on(state, equality)
+    objective = own.problem.evaluator
+    if not isinstance(objective, Objective):
+        raise TypeError("`tell` takes the state of a minimisation. Go on with a root by `step` or `resume`.")
+    if objective.has_aux and isinstance(value, tuple):
+        value, aux = value
+    return State(_tell(own, objective_value(value), objective.space.arrays(gradient, "The gradient"), aux, equality))
+
+
+def step(fun: Callable[..., Any], state: State, args: Any = (), *, equality: Callable[..., Any] | None = None) -> State:
+    """Go on to the next accepted iterate. A finished state is returned unchanged."""
+    own = _going_on(state, equality)
+    program, traced, _ = trace_problem(own.problem.evaluator, fun, equality, args, own.trial, None, own)
+    return State(program.jit(programs.step)(traced, own))
+
+
+def resume(
+    fun: Callable[..., Any],
+    state: State,
+    args: Any = (),
+    *,
+    equality: Callable[..., Any] | None = None,
+    maxiter: ArrayLike | None = None,
+    maxfun: ArrayLike | None = None,
+    callback: Callable[[Any], Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Go on to the end, with the iterates that an unbroken solve would have had.
+
+    `fun`, `args` and `equality` must be the problem that the state came from. A limit that is given
+    replaces the old one, and counts from the first start. `callback` and `progress` are those of
+    `minimize`; a state remembers neither.
+    """
+    own, given = _going_on(state, equality), {"maxiter": maxiter, "maxfun": maxfun}
+    limits = own.limits._replace(**{name: count(name, n) for name, n in given.items() if n is not None})
+    program, traced, shapes = trace_problem(own.problem.evaluator, fun, equality, args, own.trial, callback, own)
+    monitor = trace_callback(own.problem, traced, shapes, callback, progress)
+    return program.jit(programs.resume)(traced, monitor, own, limits)
+
+
+def result(state: State) -> Result:
+    """The result of a solve as far as it has come. Like the state, it carries no derivative."""
+    own = solver_state(state)
+    return result_of(own, own.problem.solution(own.point))
+
+
+def _one_lane(state: State) -> SolverState:
+    own = solver_state(state)
+    if batch := jnp.shape(own.status):
+        raise ValueError(f"`state` is a batch of shape {batch}. Call this function under jax.vmap, over the state.")
+    return own
+
+
+def _going_on(state: State, equality: object) -> SolverState:
+    own = _one_lane(state)
+    has_equalities = Equalities.argument in own.problem.arguments
+    if equality is not None and not has_equalities:
+        raise ValueError("`equality` was given for a state without equalities. Make it with init(equality_like=...).")
+    if equality is None and has_equalities:
+        raise ValueError("This state has equalities, and holds no function: pass `equality` again.")
+    return own
+
+
+_start = jax.jit(programs.start)
+
+
+@jax.jit
+def _ask(state: SolverState) -> list[Array]:
+    return state.problem.space.unpack(loop.ask(state))
+
+
+@jax.jit
+def _tell(
+    state: SolverState, f: Array, jac: list[Array], aux: PyTree, equality: tuple[Array, PyTree] | None
+) -> SolverState:
+    space = state.problem.space
+    evaluation = Evaluation(f, space.pack(space.conjugate(jac)), aux)
+    if equality is not None:
+        rows = jax.vmap(lambda row: space.pack(space.conjugate(space.arrays(row, "A row of the Jacobian"))))
+        evaluation = evaluation._replace(c=jnp.ravel(equality[0]), A=rows(equality[1]))
+    return loop.tell(loop.with_room_for(state, aux), lax.stop_gradient(evaluation))

@@ -1,0 +1,96 @@
+"""Checks of the arguments that several parts of the library take."""
+
+import numbers
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqn._algebra.skeleton import is_numeric
+
+UNLIMITED = np.iinfo(np.int32).max
+
+
+class ArgumentError(TypeError, ValueError):
+    """For a mistake that SciPy reports as one of these and JAX as the other, so that a caller may catch either."""
+
+
+def static_integer(name: str, value: Any, *, least: int = 1, advice: str = "") -> int:
+    """A whole number that is known before compiling. As in SciPy, 10.0 will do."""
+    try:
+        whole = operator.index(int(float(value)) if isinstance(value, numbers.Real) and value % 1 == 0 else value)
+    except TypeError:
+        whole = None
+    if whole is None or isinstance(value, bool):
+        problem = f"`{name}` sets a shape or a loop, so it must be a Python integer, not {value!r}."
+        raise ArgumentError(f"{problem} {advice}".strip())
+    if whole < least:
+        raise ValueError(f"`{name}` must be at least {least}, not {value}.")
+    return whole
+
+
+def set_integer(options: Any, name: str, *, least: int = 1) -> None:
+    """Check a field of frozen options, and make it an `int`."""
+    object.__setattr__(options, name, static_integer(name, getattr(options, name), least=least))
+
+
+def one_of(name: str, value: Any, *choices: object) -> None:
+    if value not in choices:
+        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def real_scalar(value: Any, subject: str = "`fun` must return", advice: str = "") -> Any:
+    """A value of the objective, which stays a NumPy array if it is one. As in SciPy, one entry will do."""
+    if not is_numeric(value):
+        raise ArgumentError(f"{subject} a real scalar, not {type(value).__name__}. {advice}".strip())
+    array = value if isinstance(value, np.ndarray) else jnp.asarray(value)
+    if array.size != 1:
+        raise ArgumentError(
+            f"{subject} a real scalar, not an array of shape {array.shape}. "
+            "Reduce it, for example to a sum of squares; for a batch of problems use jax.vmap."
+        )
+    if jnp.iscomplexobj(array):
+        raise ArgumentError(f"{subject} a real scalar, not {array.dtype}. Take its real part or its modulus.")
+    return array.reshape(())
+
+
+def inexact(value: ArrayLike) -> Array:
+    array = jnp.asarray(value)
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
+def tolerance(name: str, value: ArrayLike | None, dtype: Any, *, allow_zero: bool = True) -> Any:
+    if value is None:
+        return None
+    checked = _not_negative(name, value, allow_zero)
+    if isinstance(checked, jax.core.Tracer):
+        return checked.astype(dtype)
+    # Keep a positive value positive and a finite one finite, however narrow the dtype.
+    info = np.finfo(dtype)
+    return np.asarray(np.clip(float(checked), float(info.tiny), float(info.max)) if checked else 0, dtype)
+
+
+def count(name: str, value: ArrayLike) -> Any:
+    checked = _not_negative(name, value, allow_zero=True)
+    if isinstance(checked, jax.core.Tracer):
+        return jnp.where(checked < UNLIMITED, checked.astype(jnp.int32), UNLIMITED)
+    if checked < UNLIMITED and checked != int(checked):
+        raise ValueError(f"`{name}` must be a whole number, not {value}.")
+    return np.asarray(min(float(checked), UNLIMITED), np.int32)
+
+
+def _not_negative(name: str, value: ArrayLike, allow_zero: bool) -> Any:
+    """A real scalar. Its sign can be checked only if it is not traced."""
+    if isinstance(value, int) and abs(value) > UNLIMITED:
+        value = float(value)  # NumPy would hold the largest as objects
+    array: Any = value if isinstance(value, jax.core.Tracer) else np.asarray(value)
+    if array.shape != () or not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.integer, jnp.floating)):
+        raise TypeError(f"`{name}` must be one real number or None, not {value!r}.")
+    if isinstance(array, np.ndarray) and not (array > 0 or (allow_zero and array == 0)):
+        least = "zero or positive" if allow_zero else "positive"
+        raise ValueError(f"`{name}` must be {least}, not {value}. Pass None for the default.")
+    return array

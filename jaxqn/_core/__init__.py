@@ -1,1 +1,0 @@
-"""The problem, the driver, the stopping rule and the result."""

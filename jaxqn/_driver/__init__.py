@@ -1,0 +1,1 @@
+"""The loop of a solve, its state, and what watches it."""

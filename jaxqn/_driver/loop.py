@@ -1,0 +1,187 @@
+"""The state machine of a solve: told one evaluation, it chooses the next point.
+
+It owns the counts and the limits, and is the same for every problem and method.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._algebra.skeleton import PyTree
+from jaxqn._algebra.vector import Vector
+from jaxqn._driver import trace
+from jaxqn._driver.monitor import SILENT, Monitor
+from jaxqn._driver.state import Solver, SolverState
+from jaxqn._flow import batches
+from jaxqn._flow.lanes import Branch, Lanes, select
+from jaxqn._problems.constraints import Evaluate
+from jaxqn._problems.evaluation import Evaluation
+from jaxqn._problems.point import Point, Scales
+from jaxqn._problems.problem import Problem
+from jaxqn._status import Status, first_of
+from jaxqn._steps.protocol import Context, Stepper, Verdict
+from jaxqn._stopping.limits import Limits
+from jaxqn._stopping.protocol import Measures, Pass
+from jaxqn.curvature._operator import Operator
+
+S = TypeVar("S")
+D = TypeVar("D")
+
+# Divergence gives no cheap sign, so a check is made once in this many evaluations, which lanes count alike.
+CHECK_PERIOD = 16
+
+
+def start(solver: Solver, problem: Problem, x0: Vector, limits: Limits, guess: Operator | None) -> SolverState:
+    x0, status = problem.term.start(x0, jnp.full((), Status.RUNNING.value, jnp.int32))
+    blank = problem.blank(x0)
+    problem, limits = jax.tree.map(jnp.asarray, (problem, limits))
+    state = SolverState(
+        solver=solver,
+        status=status,
+        nit=jnp.zeros((), jnp.int32),
+        nfev=jnp.zeros((), jnp.int32),
+        limits=limits,
+        problem=problem,
+        point=blank,
+        trial=x0.map(jnp.copy),
+        stepper=solver.stepper.start(blank, limits.max_step is not None, guess),
+        criterion=solver.criterion.start(x0),
+        recovery=solver.recovery.start(x0),
+        scales=Scales(jnp.full((), 0, x0.dtype), x0.max_norm()),
+        trace=None if solver.trace is None else trace.empty(solver.trace, x0.dtype),
+    )
+    return _limited(state)
+
+
+def with_room_for(state: SolverState, aux: PyTree) -> SolverState:
+    """Give the state a place for `aux`, whose shapes are not known until `fun` is traced."""
+    if state.point.aux is not None or aux is None:
+        return state
+    zeros = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), jnp.result_type(leaf)), aux)
+    return state._replace(point=state.point._replace(aux=zeros))
+
+
+def reopen(state: SolverState, limits: Limits) -> SolverState:
+    """Let a solve that was cut short go on. Stopping changed nothing but its status."""
+    paused = jnp.isin(state.status, jnp.array([Status.MAXITER, Status.MAXFUN, Status.STOPPED], jnp.int32))
+    return _limited(state._replace(status=jnp.where(paused, Status.RUNNING.value, state.status), limits=limits))
+
+
+def run(evaluate: Evaluate, state: SolverState, monitor: Monitor = SILENT, *, one_step: bool = False) -> SolverState:
+    """The whole solve, or up to the next accepted iterate: one flat loop, with one evaluation a pass.
+
+    `evaluate` and `monitor` are pytrees that hold every array that they read.
+    """
+
+    def going(fixed: tuple[Evaluate, Monitor, Array | None], state: SolverState) -> Array:
+        return state.is_running & (state.nit == fixed[2]) if one_step else state.is_running
+
+    def one_pass(
+        flow: Lanes, fixed: tuple[Evaluate, Monitor, Array | None], state: SolverState, live: Array
+    ) -> SolverState:
+        evaluate, monitor, _ = fixed
+        evaluation = evaluate(select(live, state.trial, state.point.x))
+        return monitor.after(flow, state, _pass(flow, state, evaluation, live))
+
+    fixed = evaluate, monitor, state.nit if one_step else None
+    return batches.iterate(going, one_pass, fixed, state, all_at_once=one_step or monitor.shows_progress)
+
+
+def ask(state: SolverState) -> Vector:
+    """The point to evaluate next. For a finished state it is x, which is safe to evaluate."""
+    return select(state.is_running, state.trial, state.point.x)
+
+
+def tell(state: SolverState, evaluation: Evaluation) -> SolverState:
+    """One pass. A finished state stays as it is."""
+    return SILENT.after(Lanes(), state, _pass(Lanes(), state, evaluation, state.is_running))
+
+
+def _pass(flow: Lanes, state: SolverState, evaluation: Evaluation, live: Array) -> SolverState:
+    """A lane that is not `live` stays as it is."""
+    solver, problem, limits, before, first = state.solver, state.problem, state.limits, state.point, state.nfev == 0
+    context = Context(live, first, problem.precision(evaluation), state.scales, limits.max_step, problem)
+    trial = problem.point(state.trial, evaluation, for_gtol=limits.gtol is not None)
+    stepper, verdict, accepted, step_status = _step(flow, solver.stepper, state.stepper, before, trial, context)
+    point = select(live & problem.keeps(accepted == 1, first, before, trial), trial, before)
+
+    moved = (accepted == 1) & ~first
+    now = Pass(context, before, trial, point.reduced, context.is_feasible(point), moved, step_status, verdict)
+    recovery, is_stalling = solver.recovery.update(state.recovery, now)
+    criterion, is_near = solver.criterion.update(state.criterion, now, limits)
+    nit, nfev = state.nit + moved.astype(jnp.int32), state.nfev + 1
+    new = state._replace(nit=nit, nfev=nfev, point=point, stepper=stepper, criterion=criterion, recovery=recovery)
+    if requests := [flag for flag in (is_stalling, is_near) if flag is not None]:
+        due = first | now.failed | (moved & functools.reduce(operator.or_, requests)) | (nfev % CHECK_PERIOD == 0)
+        new = _checked(flow, new, now, due & live)
+
+    status = solver.criterion.conclude(
+        new.criterion, now, limits, solver.recovery.at_precision_limit(new.recovery), new.status
+    )
+    proposed = problem.space.rounded(solver.stepper.propose(new.stepper, point, context))
+    # The point and the stepper's state are frozen already, and large.
+    changed = _limited(new._replace(status=status, trial=proposed, point=before, stepper=state.stepper))
+    return select(live, changed, state)._replace(point=point, stepper=new.stepper)
+
+
+def _step(
+    flow: Lanes, stepper: Stepper[S, D], state: S, point: Point[D], trial: Point[D], context: Context
+) -> tuple[S, Verdict, Array, Array]:
+    """Judge the trial, and go on from it or from the point. Also 1 if it was accepted, and the `StepStatus`.
+
+    The branches only read the two points, and the driver chooses between them by the flag that
+    comes out of the branches. In any other order XLA copies x and g.
+    """
+    judged, verdict = stepper.judge(state, point, trial, context)
+    state = select(context.live, judged, state)
+
+    def case(go: Callable[[S, Point[D], Point[D], Context], tuple[S, Array]], accepted: bool) -> Branch:
+        chosen = context.live & (verdict.accepted == accepted)
+
+        def update(carry: tuple[S, Array, Array]) -> tuple[S, Array, Array]:
+            state, step_status = go(carry[0], point, trial, context._replace(live=chosen))
+            return state, jnp.int32(accepted), step_status.astype(jnp.int32)
+
+        return chosen, update
+
+    unset = jnp.zeros((), jnp.int32)
+    state, accepted, status = flow.cases(
+        (state, unset, unset), case(stepper.retreat, False), case(stepper.advance, True)
+    )
+    return state, verdict, accepted, status
+
+
+def _checked(flow: Lanes, state: SolverState, now: Pass, due: Array) -> SolverState:
+    """If they are due, apply the tests that pass over x and g, and restart the stepper if the recovery wants to."""
+    solver, point = state.solver, state.point
+
+    def check(carry: PyTree) -> PyTree:
+        scales, criterion, recovery, status, stepper = carry
+        measures = Measures.of(now, scales, solver.stepper.propose(stepper, point, now.context) - point.x)
+        criterion, verdicts = solver.criterion.check(criterion, now, measures, state.limits)
+        recovery, failures, restart = solver.recovery.check(recovery, now, measures, point)
+        status = first_of(status, *verdicts, *failures)
+        return (
+            measures.scales,
+            criterion,
+            recovery,
+            status,
+            restart(flow, stepper, due & (status == Status.RUNNING.value)),
+        )
+
+    carry = state.scales, state.criterion, state.recovery, state.status, state.stepper
+    scales, criterion, recovery, status, stepper = flow.cases(carry, (due, check))
+    return state._replace(scales=scales, criterion=criterion, recovery=recovery, status=status, stepper=stepper)
+
+
+def _limited(state: SolverState) -> SolverState:
+    # x0 is evaluated even with maxiter=0, so that `fun` and `jac` belong to x.
+    out_of_steps = (state.nit >= state.limits.maxiter) & (state.nfev > 0)
+    out_of_evaluations = state.nfev >= state.limits.maxfun
+    status = first_of(state.status, (out_of_steps, Status.MAXITER), (out_of_evaluations, Status.MAXFUN))
+    return state._replace(status=status)

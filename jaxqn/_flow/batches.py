@@ -1,0 +1,79 @@
+"""The main loop, in the form that is fast for one problem, for a batch, or for a large batch on a CPU."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from jaxqn._algebra.placement import Placement, is_on_one_cpu, while_loop
+from jaxqn._flow.lanes import Lanes, Solo, any_lane
+
+T = TypeVar("T")
+Going = Callable[[Any, T], Array]
+Update = Callable[[Lanes, Any, T, Array], T]
+
+# So many lanes run at a time on a CPU: their states stay in the cache, and still outweigh a kernel's launch.
+WINDOW = 256
+
+
+def iterate(going: Going[T], update: Update[T], fixed: Any, state: T, *, all_at_once: bool) -> T:
+    """Apply `update(flow, fixed, state, live)` for as long as `going(fixed, state)`.
+
+    The update must leave a lane unchanged unless it is `live`. Neither function may close over a
+    traced value. With `all_at_once`, every pass sees every lane.
+    """
+
+    def loop(flow: Lanes, fixed: Any, state: T) -> T:
+        return flow.loop(functools.partial(going, fixed), functools.partial(update, flow, fixed), state)
+
+    solo = custom_vmap(functools.partial(loop, Solo()))
+
+    @solo.def_vmap
+    def _(size: int, batched: Any, fixed: Any, state: T) -> tuple[T, Any]:
+        axes = tuple(jax.tree.map(lambda is_batched: 0 if is_batched else None, batched))
+        with Placement.of((fixed, state)).context():
+            if isinstance(size, int) and size >= 2 * WINDOW and is_on_one_cpu() and not all_at_once:
+                state = jax.vmap(lambda state: state, axes[1:], axis_size=size)(state)
+                state = _in_windows(going, update, size, batched[0], fixed, state)
+            else:
+                state = jax.vmap(functools.partial(loop, Lanes()), axes)(fixed, state)
+        return state, jax.tree.map(lambda _: True, state)
+
+    return solo(fixed, state)
+
+
+def _in_windows(going: Going[T], update: Update[T], size: int, batched: Any, fixed: Any, states: T) -> T:
+    """Run a window of lanes until a quarter have finished, and then give their places to lanes that wait.
+
+    So a finished lane costs nothing, and a slow one holds up only the last window.
+    """
+    axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
+    each_going, each_update = jax.vmap(going, (axes, 0)), jax.vmap(functools.partial(update, Lanes()), (axes, 0, 0))
+
+    def one_round(carry: tuple[T, Array, Array]) -> tuple[T, Array, Array]:
+        states, lanes, first_waiting = carry
+
+        def taken(array: Array) -> Array:
+            return jnp.take(array, lanes, axis=0, mode="clip")
+
+        own = jax.tree.map(lambda array, is_batched: taken(array) if is_batched else array, fixed, batched)
+        least = jnp.where(first_waiting < size, 3 * WINDOW // 4, 0)
+
+        def live(window: T) -> Array:
+            return each_going(own, window) & (lanes < size)
+
+        window = while_loop(
+            lambda window: any_lane(jnp.sum(live(window)) > least),
+            lambda window: each_update(own, window, live(window)),
+            jax.tree.map(taken, states),
+        )
+        states = jax.tree.map(lambda array, part: array.at[lanes].set(part, mode="drop"), states, window)
+        freed = jnp.cumsum(~live(window), dtype=lanes.dtype)
+        return states, jnp.where(live(window), lanes, first_waiting + freed - 1), first_waiting + freed[-1]
+
+    start = states, jnp.arange(WINDOW, dtype=jnp.int32), jnp.int32(WINDOW)
+    return while_loop(lambda carry: any_lane(jnp.any(carry[1] < size)), one_round, start)[0]

@@ -1,0 +1,15 @@
+"""A power from the bits of a float, since XLA's own costs more than the rest of the default method's update."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def power_099(value: Array) -> Array:
+    """About value^0.99. The bits of a positive float, read as an integer, are nearly linear in its logarithm."""
+
+    def hundredth(bits: Array) -> Array:  # by shifts, since no vector instruction divides integers
+        return (bits >> 7) + (bits >> 9)
+
+    integer = jnp.dtype(f"uint{8 * value.dtype.itemsize}")
+    bits, one = (lax.bitcast_convert_type(a, integer) for a in (value, jnp.ones((), value.dtype)))
+    return lax.bitcast_convert_type(bits - hundredth(bits) + hundredth(one), value.dtype)

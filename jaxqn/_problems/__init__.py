@@ -1,0 +1,1 @@
+"""What is solved: the user's functions, a separable term and constraints."""

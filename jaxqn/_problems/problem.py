@@ -1,0 +1,82 @@
+"""What the driver, the results, the derivatives and saving ask of a problem."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqn._algebra.record import Record, static
+from jaxqn._algebra.skeleton import PyTree
+from jaxqn._algebra.space import Space
+from jaxqn._algebra.vector import Vector
+from jaxqn._problems.constraints import Constraints
+from jaxqn._problems.evaluation import Evaluation, Evaluator
+from jaxqn._problems.point import Outputs, Point, Solution
+from jaxqn._problems.terms import Term
+
+
+class Problem(Record, ABC):
+    """A pytree: bounds and tolerances are its leaves. It holds no function, only the way to call them."""
+
+    evaluator: Evaluator = static()
+    term: Term
+    constraints: Constraints
+
+    kind: ClassVar[str]  # its name in saved states
+    is_gradient: ClassVar[bool]  # g is the gradient of f, so its derivative is symmetric
+    plot_labels: ClassVar[tuple[str, str]]
+
+    @property
+    def space(self) -> Space:
+        return self.evaluator.space
+
+    @property
+    def arguments(self) -> tuple[str, ...]:
+        """Those that gave its term and its constraints."""
+        return tuple(filter(None, (self.term.argument, self.constraints.argument)))
+
+    def with_shapes(self, fun: PyTree, equality: PyTree) -> Self:
+        """Complete the problem, once it is known what these functions return."""
+        return self._replace(constraints=self.constraints.with_shapes(equality))
+
+    def shapes(self) -> dict[str, PyTree]:
+        """What `with_shapes` needs."""
+        return {"fun": None, "equality": self.constraints.shapes()}
+
+    def blank(self, x: Vector) -> Point:
+        """A point of the right shapes, for before the first evaluation."""
+        f, g_norm = (jnp.full((), jnp.inf, x.dtype) for _ in range(2))
+        return self.term.blank(self.constraints.blank(Point(x, f, x.zeros_like(), g_norm, None, None, None)))
+
+    def solution(self, point: Point) -> Solution:
+        return Solution(point.x, self.value(point.f, point.g), point.g, point.aux, self.constraints.multipliers(point))
+
+    def outputs(self, point: Point, solution: Solution) -> Outputs:
+        return self.constraints.outputs(self.term.outputs(Outputs(), point, self.space), point, solution.multipliers)
+
+    @abstractmethod
+    def precision(self, evaluation: Evaluation) -> float:
+        """The coarsest among x and the values of the functions."""
+
+    @abstractmethod
+    def point(self, x: Vector, evaluation: Evaluation, for_gtol: bool) -> Point: ...
+
+    @abstractmethod
+    def keeps(self, accepted: Array, first: Array, point: Point, trial: Point) -> Array:
+        """Whether the trial becomes the point that a result would hold."""
+
+    @abstractmethod
+    def value(self, f: Array, g: Vector) -> PyTree:
+        """`result.fun`."""
+
+    @abstractmethod
+    def jac(self, g: Vector) -> PyTree: ...
+
+    @abstractmethod
+    def plot_baseline(self, point: Point) -> ArrayLike: ...
+
+    @abstractmethod
+    def in_words(self, point: Point) -> str:
+        """How far the point is from a solution."""

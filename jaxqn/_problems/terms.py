@@ -1,0 +1,124 @@
+"""A separable term h(x) that is added to the objective: none, or that which is infinite outside a box."""
+
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._algebra.record import Record
+from jaxqn._algebra.space import Space
+from jaxqn._algebra.vector import Vector, where
+from jaxqn._flow.lanes import select
+from jaxqn._problems.point import Outputs, Point, ReducedGradient
+from jaxqn._status import Status, first_of
+
+
+class Term(Record):
+    """No term. A subclass redefines what its own changes."""
+
+    argument: ClassVar[str | None] = None  # that of `minimize` which gives it
+    adjective: ClassVar[str] = ""  # for the gradient, in a message
+
+    @classmethod
+    def placeholder(cls, x: Vector) -> Self:
+        """One with the shapes that it has in a state."""
+        return cls()
+
+    def packed(self, x: Vector, space: Space) -> "Term":
+        """The term in the layout of x, if it was given in another."""
+        return self
+
+    def start(self, x0: Vector, status: Array) -> tuple[Vector, Array]:
+        """The nearest x at which h is finite, and the status if there is none."""
+        return x0, status
+
+    def blank(self, point: Point) -> Point:
+        """Give a point that is not yet evaluated the shapes that `reduce` will."""
+        return point
+
+    def reduce(self, point: Point, for_gtol: bool) -> Point:
+        """Take from the reduced gradient what h balances."""
+        return point
+
+    def outputs(self, outputs: Outputs, point: Point, space: Space) -> Outputs:
+        return outputs
+
+    # A derivative keeps the active set of the solution.
+
+    def active(self, point: Point) -> Vector | None:
+        return None
+
+    def free(self, active: Vector | None, v: Vector) -> Vector:
+        """v on the entries that are not active."""
+        return v if active is None else where(active.map(jnp.equal, 0), v, 0)
+
+    def pinned(self, active: Vector | None, x: Vector) -> Vector:
+        """x, with each active entry as a function of the term's own data."""
+        return x
+
+
+class Box(Term):
+    lower: Vector
+    upper: Vector
+
+    argument = "bounds"
+    adjective = "projected "
+
+    @classmethod
+    def placeholder(cls, x: Vector) -> Self:
+        return cls(x, x)
+
+    def clip(self, x: Vector) -> Vector:
+        return x.map(jnp.clip, self.lower, self.upper)
+
+    def breakpoints(self, x: Vector, p: Vector) -> Vector:
+        """The t at which each entry of x + tp meets its bound; infinite if it never does."""
+
+        def breakpoint(x: Array, p: Array, low: Array, high: Array) -> Array:
+            return jnp.where(p == 0, jnp.inf, (jnp.where(p > 0, high, low) - x) / p)
+
+        return x.map(breakpoint, p, self.lower, self.upper)
+
+    def path(self, x: Vector, p: Vector, t: Array) -> Vector:
+        """x + tp, bent along the box. An entry that has met its bound is that bound itself."""
+        met = self.breakpoints(x, p).map(jnp.less_equal, t)
+        return where(met, where(p.map(jnp.greater, 0), self.upper, self.lower), self.clip(x + t * p))
+
+    def free_gradient(self, x: Vector, g: Vector) -> Vector:
+        """g, but zero where it presses an entry against its bound."""
+        held = x.map(lambda x, g, low, up: ((x <= low) & (g > 0)) | ((x >= up) & (g < 0)), g, self.lower, self.upper)
+        return where(held, g.zeros_like(), g)
+
+    def start(self, x0: Vector, status: Array) -> tuple[Vector, Array]:
+        valid = ~self.lower.map(lambda low, high: ~is_interval(low, high), self.upper).max()
+        return select(valid, self.clip(x0), x0), first_of(status, (~valid, Status.INVALID_BOUNDS))
+
+    def blank(self, point: Point) -> Point:
+        return point.with_blank_reduced_gradient()
+
+    def reduce(self, point: Point, for_gtol: bool) -> Point:
+        x, g = point.x, point.reduced.g
+        free = self.free_gradient(x, g)
+        # SciPy's projected gradient mixes the units of x and g, so only `gtol` is tested on it.
+        tested = g.map(jnp.clip, x - self.upper, x - self.lower) if for_gtol else free
+        return point._replace(reduced_gradient=ReducedGradient(free, tested.max_norm()))
+
+    def outputs(self, outputs: Outputs, point: Point, space: Space) -> Outputs:
+        return outputs._replace(active=space.pieces(self.active(point)), violation=jnp.zeros_like(point.f))
+
+    def active(self, point: Point) -> Vector:
+        """−1 on a lower bound, +1 on an upper one, else 0. On both, the side that g presses towards."""
+
+        def side(x: Array, g: Array, low: Array, high: Array) -> Array:
+            return jnp.where((x >= high) & ((x > low) | (g < 0)), 1, jnp.where(x <= low, -1, 0)).astype(jnp.int32)
+
+        return point.x.map(side, point.g, self.lower, self.upper)
+
+    def pinned(self, active: Vector | None, x: Vector) -> Vector:
+        assert active is not None
+        bound = where(active.map(jnp.greater, 0), self.upper, self.lower)
+        return where(active.map(jnp.equal, 0), x, bound)
+
+
+def is_interval(low: Array, high: Array) -> Array:
+    return (low <= high) & (low < jnp.inf) & (high > -jnp.inf)

@@ -1,0 +1,56 @@
+"""The convergence plot."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxqn._results.result import Result
+from jaxqn._results.state import solver_state
+
+# More lines than this only fill the picture.
+MOST_LANES = 200
+
+
+def plot(result: Result, axes: Any = None, **style: Any) -> Any:
+    """Plot the value and the gradient's largest entry against evaluations. It needs matplotlib, and `trace=N`.
+
+    The value is shown above the last one of its solve, so that an offset or a sign hides nothing.
+    For a root the panels show ‖F‖₂ and ‖F‖∞. Of a batch, the first 200 lanes are drawn.
+
+    Args:
+        result: Of `minimize`, `root` or `resume`.
+        axes: Two matplotlib axes to draw in, such as those of an earlier plot. None makes a figure.
+        style: Passed to matplotlib's `plot`. With a `label` there is a legend.
+
+    Returns:
+        The two axes.
+    """
+    if not isinstance(result, Result):
+        raise TypeError(f"`result` must be a jaxqn.Result, not {type(result).__name__}.")
+    if (trace := result.trace) is None:
+        raise ValueError("This result has no trace to plot. Solve with, for example, trace=1000.")
+    if axes is None:
+        try:
+            import matplotlib.pyplot as plt
+        except ModuleNotFoundError as error:
+            raise ModuleNotFoundError("jaxqn.plot needs matplotlib: pip install matplotlib", name=error.name) from error
+        _, axes = plt.subplots(1, 2, figsize=(9, 3.5), sharex=True, layout="constrained")
+    if np.shape(axes) != (2,):
+        raise ValueError("`axes` must be two matplotlib axes, as from `plt.subplots(1, 2)[1]`.")
+
+    nfev, fun, norm = (np.reshape(a, (-1, a.shape[-1]))[:MOST_LANES] for a in (trace.nfev, trace.fun, trace.grad_norm))
+    state = solver_state(result.state)
+    with np.errstate(invalid="ignore"):
+        fun = fun - np.reshape(state.problem.plot_baseline(state.point), (-1, 1))[:MOST_LANES]
+    if len(nfev) > 1:
+        style = {"alpha": 0.3, "linewidth": 0.8} | style
+    for panel, values, title in zip(axes, (fun, norm), state.problem.plot_labels, strict=True):
+        # One line with gaps, so that a batch has one colour and one entry in the legend.
+        x, y = (np.pad(a.astype(float), ((0, 0), (0, 1))).ravel() for a in (nfev, values))
+        shown = (y > 0) & np.isfinite(y)
+        panel.plot(np.where(shown, x, np.nan), np.where(shown, y, np.nan), **style)
+        panel.set(xlabel="evaluations", ylabel=title, yscale="log" if shown.any() else panel.get_yscale())
+        panel.grid(alpha=0.3)
+    if "label" in style:
+        axes[1].legend()
+    return axes

@@ -1,0 +1,123 @@
+"""All that is static in a state, as plain data that JSON can hold; and from that, a state of the same layout."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqn._algebra.skeleton import PyTree, split
+from jaxqn._algebra.space import Space
+from jaxqn._api.assemble import minimiser, root_finder
+from jaxqn._api.tracing import vector_shapes
+from jaxqn._driver import loop
+from jaxqn._driver.derivative import Implicit
+from jaxqn._driver.state import Solver, SolverState
+from jaxqn._methods import registry
+from jaxqn._problems.constraints import Constraints, Equalities
+from jaxqn._problems.evaluation import Evaluator, Objective, System
+from jaxqn._problems.minimisation import Minimisation
+from jaxqn._problems.problem import Problem
+from jaxqn._problems.roots import RootFinding
+from jaxqn._problems.terms import Box, Term
+from jaxqn._saving import outline
+from jaxqn._stopping.limits import Limits
+from jaxqn.curvature._guess import Diagonal
+
+T = TypeVar("T")
+TOLERANCES = "gtol", "ftol", "ctol", "max_step"
+KINDS: dict[str, tuple[type[Problem], type[Evaluator], Callable[..., Solver]]] = {
+    Minimisation.kind: (Minimisation, Objective, minimiser),
+    RootFinding.kind: (RootFinding, System, root_finder),
+}
+TERMS = {kind.argument: kind for kind in (Term, Box)}
+CONSTRAINTS = {kind.argument: kind for kind in (Constraints, Equalities)}
+
+
+def description(state: SolverState) -> dict[str, Any]:
+    solver, problem, batch = state.solver, state.problem, state.status.shape
+    lane = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[len(batch) :], a.dtype), state)
+    tolerances = vars(state.limits) | {"ctol": problem.constraints.tolerance()}
+    # A diagonal `hess_inv0` may stay in the state, as a scaling of x.
+    is_scaled = solver.is_warm and jax.eval_shape(lambda s: s.hess_inv.without_scaling()[1], lane) is not None
+
+    def outlined(tree: PyTree) -> dict[str, Any]:
+        is_like_x = problem.space.skeleton.treedef == jax.tree.structure(tree)
+        return {"containers": "x" if is_like_x else outline.containers_of(tree), "leaves": outline.leaves_of(tree)}
+
+    return {
+        "kind": problem.kind,
+        "evaluator": {name: value for name, value in vars(problem.evaluator).items() if name != "space"},
+        "term": problem.term.argument,
+        "constraints": problem.constraints.argument,
+        "method": registry.entry_of(solver.algorithm.options).name,
+        "options": dataclasses.asdict(solver.algorithm.options),
+        "derivative": dataclasses.asdict(solver.derivative),
+        "tolerances": [name for name in TOLERANCES if tolerances[name] is not None],
+        "hess_inv0": "diagonal" if is_scaled else "scalar" if solver.is_warm else None,
+        "trace": solver.trace,
+        "batch": batch,
+        "x": outline.leaves_of(problem.space.shapes),
+        **{name: outlined(tree) for name, tree in (problem.shapes() | {"aux": lane.point.aux}).items()},
+    }
+
+
+def template(saved: dict[str, Any], like: PyTree, **likes: PyTree) -> SolverState:
+    """The state that `saved` describes, with a `ShapeDtypeStruct` for each array."""
+    batch = tuple(saved["batch"])
+    x0 = _one_lane(like, saved["x"], batch)
+    trees = {name: _tree(saved[name], own, x0, f"{name}_like") for name, own in likes.items()}
+    space = Space.of(x0)
+    x, scalar = vector_shapes(space, space.skeleton.extract(x0)), jnp.ones((), space.dtype)
+    gtol, ftol, ctol, max_step = (scalar if name in saved["tolerances"] else None for name in TOLERANCES)
+
+    kind, evaluator, assemble = _known(KINDS, saved["kind"], "kind of problem")
+    term = _known(TERMS, saved["term"], "term").placeholder(x)
+    constraints = _known(CONSTRAINTS, saved["constraints"], "constraints").placeholder(space, ctol)
+    problem = kind(evaluator(space, **saved["evaluator"]), term, constraints).with_shapes(
+        trees["fun"], trees["equality"]
+    )
+    method = _known({entry.name: entry.options for entry in registry.METHODS}, saved["method"], "method")
+    guess = {None: None, "scalar": Diagonal(space, scalar, None), "diagonal": Diagonal(space, scalar, x)}[
+        saved["hess_inv0"]
+    ]
+    solver = assemble(
+        problem, method(**saved["options"]), Implicit(**saved["derivative"]), saved["trace"], guess is not None
+    )
+    limits = Limits.checked(space.dtype, gtol, ftol, max_step)
+
+    lane = jax.eval_shape(functools.partial(loop.start, solver), problem, x, limits, guess)
+    lane = lane._replace(point=lane.point._replace(aux=trees["aux"]))
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(batch + a.shape, a.dtype), lane)
+
+
+def _known(table: Mapping[Any, T], name: str | None, noun: str) -> T:
+    if name not in table:
+        raise ValueError(f"The saved state has the {noun} {name}, which this jaxqn does not have. Upgrade jaxqn.")
+    return table[name]
+
+
+def _one_lane(like: PyTree, leaves: list[list[Any]], batch: tuple[int, ...]) -> PyTree:
+    """`like` without its batch axes, once it is known to match the saved x."""
+    space = Space.of(like, "like")
+    given = outline.leaves_of(space.shapes)
+    outline.check_paths([path for path, *_ in leaves], [path for path, *_ in given], "like")
+    for (path, shape, dtype), (_, its_shape, its_dtype) in zip(leaves, given, strict=True):
+        if its_shape not in (shape, [*batch, *shape]):
+            raise ValueError(f"`like`{path} has shape {tuple(its_shape)}, and the saved x{path} has {tuple(shape)}.")
+        if its_dtype != dtype:
+            hint = " It needs 64-bit mode." * (jax.dtypes.canonicalize_dtype(dtype) != dtype)
+            raise ValueError(f"`like`{path} has dtype {its_dtype}, and the saved x{path} has {dtype}.{hint}")
+    pairs = zip(split(like)[0], leaves, strict=True)
+    return space.skeleton.fill(
+        a if list(np.shape(a)) == shape else np.zeros(shape, dtype) for a, (_, shape, dtype) in pairs
+    )
+
+
+def _tree(saved: dict[str, Any], like: PyTree, x0: PyTree, argument: str) -> PyTree:
+    if like is None and saved["containers"] == "x":
+        like = x0
+    return outline.rebuilt(saved["containers"], saved["leaves"], like, argument)

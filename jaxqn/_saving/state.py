@@ -1,0 +1,105 @@
+"""A state as a flat dict of arrays, and back. docs/saving.md describes the format."""
+
+import contextlib
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn._algebra.skeleton import PyTree, split
+from jaxqn._algebra.space import Space
+from jaxqn._results.state import State, solver_state
+from jaxqn._saving import arrays, descriptions
+from jaxqn._saving.upgrades import FORMAT, UPGRADES
+from jaxqn._status import Status
+
+
+def export_state(state: State) -> dict[str, Any]:
+    """A state, or a batch of them, as a flat dict of arrays, which every later release can import.
+
+    It suits `np.savez`, Orbax and `flax.serialization`. The arrays stay on their devices.
+
+    Example:
+        >>> valley = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+        >>> data = jaxqn.export_state(jaxqn.minimize(valley, jnp.zeros(2), maxiter=5).state)
+        >>> state = jaxqn.import_state(data, like=jnp.zeros(2))
+        >>> bool(jaxqn.resume(valley, state, maxiter=100).success)
+        True
+    """
+    own = solver_state(state)
+    text = json.dumps(descriptions.description(own), default=lambda option: option.item())  # a NumPy scalar
+    if any(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in jax.tree.leaves(own.point.aux)):
+        raise TypeError("`aux` holds a random key, which is no plain array. Return `jax.random.key_data(key)` instead.")
+    header = {"format": np.array(FORMAT, np.int32), "description": np.frombuffer(text.encode(), np.uint8).copy()}
+    return header | arrays.named(own)
+
+
+def import_state(
+    data: Mapping[str, Any],
+    like: PyTree,
+    *,
+    aux_like: PyTree = None,
+    equality_like: PyTree = None,
+    fun_like: PyTree = None,
+) -> State:
+    """The state that `export_state` gave as `data`. If they do not fit, a `ValueError` names the difference.
+
+    Args:
+        data: The dict, or what `np.load` gives for its file.
+        like: A pytree like x0, whose sharding the state takes. For a batch it may be one lane's, or all
+            lanes'; the lanes come back on one device.
+        aux_like: A pytree like `aux`. It and the next two are needed only for a structure that is neither
+            that of x nor a nest of dicts, lists and tuples.
+        equality_like: A pytree like the value of `equality`.
+        fun_like: For a root, a pytree like F.
+    """
+    description, data = _opened(data)
+    Space.of(like, "like")
+    with _reading_description():
+        template = descriptions.template(description, like, aux=aux_like, equality=equality_like, fun=fun_like)
+    found = arrays.checked(data, jax.eval_shape(arrays.named, template))
+    if not isinstance(status := found["status"], jax.core.Tracer) and (odd := np.setdiff1d(status, list(Status))).size:
+        raise ValueError(f"The saved state has the status {odd[0]}, which is no jaxqn.Status.")
+    space, given = template.problem.space, split(like)[0]
+
+    def place(array: Array, i: int) -> Array:
+        sharding = getattr(given[i], "sharding", None)
+        if not isinstance(sharding, jax.NamedSharding) or given[i].shape != space.leaves[i].shape:
+            return array
+        leading = array.ndim - len(space.leaves[i].real_shape)
+        return jax.device_put(array, jax.NamedSharding(sharding.mesh, jax.P(*[None] * leading, *sharding.spec)))
+
+    return State(arrays.filled(template, found, place))
+
+
+def _opened(data: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The description and the arrays, in today's format."""
+    if not isinstance(data, Mapping):
+        raise TypeError(f"`data` must be the dict that jaxqn.export_state gave, not {type(data).__name__}.")
+    arrays.require(data, ["format"])
+    version = np.asarray(data["format"])
+    if version.shape != () or version.dtype.kind not in "iuf" or not (version >= 1 and version % 1 == 0):
+        raise ValueError(f"The part 'format' of the saved state is damaged: {version!r} is no version number.")
+    if version > FORMAT:
+        raise ValueError(f"The saved state has format {version}, and this jaxqn reads up to {FORMAT}. Upgrade jaxqn.")
+    arrays.require(data, ["description"])
+    rest = {name: data[name] for name in data if name not in ("format", "description")}
+    with _reading_description(ValueError):
+        description = json.loads(np.asarray(data["description"], np.uint8).tobytes())
+        for old in range(int(version), FORMAT):
+            description, rest = UPGRADES[old](description, rest)
+    return description, rest
+
+
+@contextlib.contextmanager
+def _reading_description(*also: type[Exception]) -> Iterator[None]:
+    errors: tuple[type[Exception], ...] = (LookupError, TypeError, AttributeError, *also)
+    try:
+        yield
+    except errors as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"The part 'description' of the saved state is damaged: {cause}.") from error

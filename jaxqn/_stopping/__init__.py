@@ -1,0 +1,1 @@
+"""When a solve has converged, and what it does when it cannot go on."""
