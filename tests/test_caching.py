@@ -8,6 +8,7 @@ import sys
 import weakref
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,10 +30,10 @@ def traced_only(fun, *args):
 
 
 def test_new_starts_arguments_and_tolerances_compile_nothing(caplog):
-    traces = []
+    chex.clear_trace_counter()
 
+    @chex.assert_max_traces(1)
     def fun(x, centre, scale, shift):
-        traces.append(None)
         return scale * bowl(x, centre + shift)
 
     starts = [X0, np.ones(3), jnp.ones(3), jnp.arange(3.0)]
@@ -41,7 +42,7 @@ def test_new_starts_arguments_and_tolerances_compile_nothing(caplog):
         for k, (x0, limit) in enumerate(zip(starts, limits, strict=True), 1):
             result = jaxqn.minimize(fun, x0, (k * CENTRE, 0.5 * k, k), method="lbfgs", gtol=1e-6 / k, **limit)
             assert_close(result.x, k * CENTRE + k, 1e-5)
-    assert (len(traces), compilations(caplog)) == (1, 1)
+    assert compilations(caplog) == 1
 
 
 def test_a_bound_method_is_traced_once():

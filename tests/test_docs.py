@@ -25,7 +25,12 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
 
 
-PAGES = [ROOT / "README.md", *(page for page in sorted((ROOT / "docs").glob("*.md")) if examples(page))]
+# The example of the architecture has tests of its own.
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if examples(page) and page.stem != "architecture"
+]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

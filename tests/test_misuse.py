@@ -1,5 +1,7 @@
 """A mistake raises an error that names the argument and the fix, before any solver is compiled."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -83,3 +85,21 @@ def test_the_pure_layer_refuses():
 def test_an_error_in_the_objective_reaches_the_caller():
     with pytest.raises(TypeError, match="incompatible shapes"):
         jaxqn.minimize(lambda x, n: jnp.sum(x + jnp.ones(n)), X0, (4,))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        jaxqn.LBFGS,
+        lambda count: jaxqn.init(X0, trace=count),
+        lambda count: jaxqn.curvature.BFGS.empty(X0, count),
+        lambda count: jaxqn.optax.lbfgs(memory_size=count),
+        lambda count: jaxqn.scipy.HessianUpdate(memory=count),
+    ],
+)
+def test_every_size_is_checked_alike(make):
+    for whole in 2, 2.0, np.int8(2), jnp.array(2):
+        make(whole)
+    for other, error in itertools.product((2.5, True, "2", np.inf, np.nan, [2]), (TypeError, ValueError)):
+        with pytest.raises(error, match="must be a Python integer"):
+            make(other)

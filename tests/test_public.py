@@ -6,6 +6,7 @@
 import dataclasses
 import enum
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -92,6 +93,10 @@ def test_a_new_keyword_is_no_break_and_any_other_change_is():
         lambda a, b=1, *, c=2, d: None,
     ):
         assert not released <= set(parameters("f", changed))
+
+
+def test_the_version():
+    assert re.fullmatch(r"\d+\.\d+\.\d+(\.dev\d+)?", jaxqn.__version__)
 
 
 def test_importing_is_silent_and_lazy():

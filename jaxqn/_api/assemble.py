@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from jaxqn._driver import trace
 from jaxqn._driver.derivative import Implicit
 from jaxqn._driver.state import Solver
+from jaxqn._driver.trace import checked_length
 from jaxqn._methods import registry
 from jaxqn._methods.base import Method, RootMethod
 from jaxqn._problems.problem import Problem
@@ -14,8 +14,8 @@ from jaxqn._steps.projected import Projected
 from jaxqn._steps.protocol import Restartable, Stepper
 from jaxqn._steps.sqp import SQP
 from jaxqn._stopping.convergence import Convergence
-from jaxqn._stopping.protocol import Criterion
-from jaxqn._stopping.recovery import NoRecovery, Restarts
+from jaxqn._stopping.protocol import Criterion, Recovery
+from jaxqn._stopping.recovery import Restarts
 from jaxqn._stopping.roots import BackwardError
 
 
@@ -53,7 +53,7 @@ def minimiser(
     problem: Problem,
     method: object,
     derivative: object,
-    traced: object,
+    trace: object,
     is_warm: bool,
     criterion: Criterion | None = None,
     max_trials: int | None = None,
@@ -62,15 +62,15 @@ def minimiser(
     if problem.arguments:
         algorithm.check_constrained()
     stepper = STEPPERS[problem.arguments][1](algorithm, max_trials)
-    criterion, recovery = criterion or Convergence(), Restarts(stepper, at_start=not is_warm)
-    return Solver(algorithm, stepper, criterion, recovery, is_warm, _checked(derivative), trace.checked_length(traced))
+    recovery, length = Restarts(stepper, at_start=not is_warm), checked_length(trace)
+    return Solver(algorithm, stepper, criterion or Convergence(), recovery, is_warm, _checked(derivative), length)
 
 
-def root_finder(problem: Problem, method: object, derivative: object, traced: object, is_warm: bool = False) -> Solver:
+def root_finder(problem: Problem, method: object, derivative: object, trace: object, is_warm: bool = False) -> Solver:
     algorithm = registry.algorithm_of(registry.options_of(method, RootMethod), problem.space)
     assert isinstance(algorithm, Stepper)
-    length = trace.checked_length(traced)
-    return Solver(algorithm, algorithm, BackwardError(), NoRecovery(), is_warm, _checked(derivative), length)
+    length = checked_length(trace)
+    return Solver(algorithm, algorithm, BackwardError(), Recovery(), is_warm, _checked(derivative), length)
 
 
 def _checked(derivative: object) -> Implicit:

@@ -94,9 +94,7 @@ def minimisation(
     space = objective.space
     if not has_equalities and ctol is not None:
         raise ValueError("`ctol` is the tolerance of `equality`, which was not given.")
-    constraints = (
-        Equalities.placeholder(space, tolerance("ctol", ctol, space.dtype)) if has_equalities else Constraints()
-    )
+    constraints = Equalities(tolerance("ctol", ctol, space.dtype)) if has_equalities else Constraints()
     return Minimisation(objective, Term() if bounds is None else checked_bounds(bounds, x0, space), constraints)
 
 

@@ -31,6 +31,7 @@ from jaxqn.curvature._operator import Operator
 
 S = TypeVar("S")
 D = TypeVar("D")
+Fixed = tuple[Evaluate, Monitor, Array | None]  # what the loop reads; the last is `nit` before a single step
 
 # Divergence gives no cheap sign, so a check is made once in this many evaluations, which lanes count alike.
 CHECK_PERIOD = 16
@@ -78,12 +79,10 @@ def run(evaluate: Evaluate, state: SolverState, monitor: Monitor = SILENT, *, on
     `evaluate` and `monitor` are pytrees that hold every array that they read.
     """
 
-    def going(fixed: tuple[Evaluate, Monitor, Array | None], state: SolverState) -> Array:
+    def going(fixed: Fixed, state: SolverState) -> Array:
         return state.is_running & (state.nit == fixed[2]) if one_step else state.is_running
 
-    def one_pass(
-        flow: Lanes, fixed: tuple[Evaluate, Monitor, Array | None], state: SolverState, live: Array
-    ) -> SolverState:
+    def one_pass(flow: Lanes, fixed: Fixed, state: SolverState, live: Array) -> SolverState:
         evaluate, monitor, _ = fixed
         evaluation = evaluate(select(live, state.trial, state.point.x))
         return monitor.after(flow, state, _pass(flow, state, evaluation, live))
@@ -111,20 +110,18 @@ def _pass(flow: Lanes, state: SolverState, evaluation: Evaluation, live: Array) 
     point = select(live & problem.keeps(accepted == 1, first, before, trial), trial, before)
 
     moved = (accepted == 1) & ~first
-    now = Pass(context, before, trial, point.reduced, context.is_feasible(point), moved, step_status, verdict)
+    now = Pass(context, limits, before, trial, point.reduced, context.is_feasible(point), moved, step_status, verdict)
     recovery, is_stalling = solver.recovery.update(state.recovery, now)
-    criterion, is_near = solver.criterion.update(state.criterion, now, limits)
+    criterion, is_near = solver.criterion.update(state.criterion, now)
     nit, nfev = state.nit + moved.astype(jnp.int32), state.nfev + 1
     new = state._replace(nit=nit, nfev=nfev, point=point, stepper=stepper, criterion=criterion, recovery=recovery)
     if requests := [flag for flag in (is_stalling, is_near) if flag is not None]:
         due = first | now.failed | (moved & functools.reduce(operator.or_, requests)) | (nfev % CHECK_PERIOD == 0)
         new = _checked(flow, new, now, due & live)
 
-    status = solver.criterion.conclude(
-        new.criterion, now, limits, solver.recovery.at_precision_limit(new.recovery), new.status
-    )
+    status = solver.criterion.conclude(new.criterion, now, solver.recovery.at_precision_limit(new.recovery), new.status)
     proposed = problem.space.rounded(solver.stepper.propose(new.stepper, point, context))
-    # The point and the stepper's state are frozen already, and large.
+    # In a finished lane the point and the stepper's state have not changed, so they need no select.
     changed = _limited(new._replace(status=status, trial=proposed, point=before, stepper=state.stepper))
     return select(live, changed, state)._replace(point=point, stepper=new.stepper)
 
@@ -150,9 +147,8 @@ def _step(
         return chosen, update
 
     unset = jnp.zeros((), jnp.int32)
-    state, accepted, status = flow.cases(
-        (state, unset, unset), case(stepper.retreat, False), case(stepper.advance, True)
-    )
+    branches = case(stepper.retreat, False), case(stepper.advance, True)
+    state, accepted, status = flow.cases((state, unset, unset), *branches)
     return state, verdict, accepted, status
 
 
@@ -163,16 +159,11 @@ def _checked(flow: Lanes, state: SolverState, now: Pass, due: Array) -> SolverSt
     def check(carry: PyTree) -> PyTree:
         scales, criterion, recovery, status, stepper = carry
         measures = Measures.of(now, scales, solver.stepper.propose(stepper, point, now.context) - point.x)
-        criterion, verdicts = solver.criterion.check(criterion, now, measures, state.limits)
+        criterion, verdicts = solver.criterion.check(criterion, now, measures)
         recovery, failures, restart = solver.recovery.check(recovery, now, measures, point)
         status = first_of(status, *verdicts, *failures)
-        return (
-            measures.scales,
-            criterion,
-            recovery,
-            status,
-            restart(flow, stepper, due & (status == Status.RUNNING.value)),
-        )
+        stepper = restart(flow, stepper, due & (status == Status.RUNNING.value))
+        return measures.scales, criterion, recovery, status, stepper
 
     carry = state.scales, state.criterion, state.recovery, state.status, state.stepper
     scales, criterion, recovery, status, stepper = flow.cases(carry, (due, check))

@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxqn._driver.state import SolverState
 from jaxqn._implicit.condition import Condition, Inputs, Unknowns
-from jaxqn._results.result import Solution
+from jaxqn._problems.point import Solution
 
 
 @jax.custom_jvp

@@ -101,9 +101,8 @@ class ReducedHessianModel(Model[O, BasisState], Definite):
             return BasisState(own[0].W, own[0].oldest, own[0].reduced), own[1]
         if self.form.drops or isinstance(guess, Diagonal):
             diagonal = diagonal_of(guess)
-            return state._replace(
-                reduced=state.reduced._replace(sigma=1 / diagonal.scale, fresh=jnp.array(False))
-            ), diagonal.scaling
+            reduced = state.reduced._replace(sigma=1 / diagonal.scale, fresh=jnp.array(False))
+            return state._replace(reduced=reduced), diagonal.scaling
         # A whole matrix is a reduced Hessian in the basis I.
         n, R = self.form.capacity, state.reduced.R
         basis = Rows(jax.vmap(self.space.unflatten)(R[:n, :n]).blocks)
@@ -127,12 +126,8 @@ class ReducedHessianModel(Model[O, BasisState], Definite):
         g = secant.new.g / g_norm  # so that its square stays in range
         u, w, rho = self._orthogonalise(state, g)
         expands = secant.usable | secant.is_first  # at x0 the step is zero, and the update is skipped
-        accepted = (
-            expands
-            & is_positive(rho)
-            & (rho >= self.acceptance * g.norm())
-            & (old.r < min(g.size, self.form.capacity + 1))
-        )
+        has_room = old.r < min(g.size, self.form.capacity + 1)
+        accepted = expands & is_positive(rho) & (rho >= self.acceptance * g.norm()) & has_room
 
         # Expand, (2.5) and (2.6); then update, and reinitialise.
         new = accepted & one_hot(old.r, self.form.capacity + 1)

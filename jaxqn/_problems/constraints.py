@@ -1,7 +1,7 @@
 """Constraints that are functions of x: none, or equalities."""
 
 from collections.abc import Callable
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -25,29 +25,15 @@ Solve = Callable[[Vector], tuple[Vector, Array]]  # it also says whether it succ
 class Constraints(Record):
     """No constraints. A subclass redefines what its own change."""
 
+    ctol: Array | None = None
+    values: Space | None = static(default=None)  # of what their function returns, once it is traced
+
     argument: ClassVar[str | None] = None  # that of `minimize` which gives them
     adjective: ClassVar[str] = ""  # for the gradient, in a message
 
-    @classmethod
-    def placeholder(cls, space: Space, ctol: Array | None) -> Self:
-        """Ones that `with_shapes` is yet to complete."""
-        return cls()
-
-    def with_shapes(self, c: PyTree) -> Self:
-        return self
-
-    def shapes(self) -> PyTree:
+    def blank(self, x: Vector) -> PyTree:
+        """The detail of a point that is not yet evaluated."""
         return None
-
-    def tolerance(self) -> Array | None:
-        return None
-
-    def precision(self) -> float:
-        return 0
-
-    def blank(self, point: Point) -> Point:
-        """Give a point that is not yet evaluated the shapes that `reduce` will."""
-        return point
 
     def reduce(self, point: Point, evaluation: Evaluation) -> Point:
         """Add the constraints to the point, and the gradient of the Lagrangian."""
@@ -121,33 +107,14 @@ class Linearisation(Record):
 
 
 class Equalities(Constraints):
-    values: Space = static()  # of what `equality` returns
-    ctol: Array | None
-
     argument = "equality"
     adjective = "Lagrangian "
 
-    @classmethod
-    def placeholder(cls, space: Space, ctol: Array | None) -> Self:
-        return cls(space, ctol)
-
-    def with_shapes(self, c: PyTree) -> Self:
-        return self._replace(values=Space.of_shapes(c, "equality(x0)"))
-
-    def shapes(self) -> PyTree:
-        return self.values.shapes
-
-    def tolerance(self) -> Array | None:
-        return self.ctol
-
-    def precision(self) -> float:
-        return self.values.eps
-
-    def blank(self, point: Point) -> Point[Linearisation]:
-        x, t = point.x, self.values.size
+    def blank(self, x: Vector) -> Linearisation:
+        assert self.values is not None
+        t = self.values.size
         AA, T, multipliers = (jnp.zeros(shape, x.dtype) for shape in ((t, t), (t, t), t))
-        at = Linearisation(jnp.full((t,), jnp.inf, x.dtype), Vector(Rows.zeros(t, x).blocks), AA, T, multipliers)
-        return point._replace(detail=at).with_blank_reduced_gradient()
+        return Linearisation(jnp.full((t,), jnp.inf, x.dtype), Vector(Rows.zeros(t, x).blocks), AA, T, multipliers)
 
     def reduce(self, point: Point, evaluation: Evaluation) -> Point[Linearisation]:
         assert evaluation.A is not None
@@ -176,7 +143,9 @@ class Equalities(Constraints):
         return point.detail.multipliers
 
     def outputs(self, outputs: Outputs, point: Point[Linearisation], multipliers: Array | None) -> Outputs:
-        shaped = over_leading(lambda flat: self.values.tree(self.values.unflatten(flat)), point.f.ndim)
+        values = self.values
+        assert values is not None
+        shaped = over_leading(lambda flat: values.tree(values.unflatten(flat)), point.f.ndim)
         return outputs._replace(multipliers=shaped(multipliers), violation=point.detail.violation)
 
     def in_words(self, point: Point[Linearisation]) -> str:

@@ -17,7 +17,7 @@ class Minimisation(Problem):
     plot_labels = "f above its last value", "‖gradient‖∞"
 
     def precision(self, evaluation: Evaluation) -> float:
-        return max(self.space.eps, epsilon(evaluation.value), self.constraints.precision())
+        return max(self.space.eps, epsilon(evaluation.value), (self.constraints.values or self.space).eps)
 
     def point(self, x: Vector, evaluation: Evaluation, for_gtol: bool) -> Point:
         g = evaluation.g

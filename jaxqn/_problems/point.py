@@ -41,9 +41,6 @@ class Point(Record, Generic[D]):
         reduced = self.reduced_gradient
         return self if reduced is None else self._replace(g=reduced.g, g_norm=reduced.norm)
 
-    def with_blank_reduced_gradient(self) -> Self:
-        return self._replace(reduced_gradient=ReducedGradient(self.x.zeros_like(), jnp.full((), jnp.inf, self.x.dtype)))
-
 
 class Scales(NamedTuple):
     """|f| and ‖x‖∞ at x0. They stand in for f and x where those tend to zero."""

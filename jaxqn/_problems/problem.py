@@ -13,7 +13,7 @@ from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
 from jaxqn._problems.constraints import Constraints
 from jaxqn._problems.evaluation import Evaluation, Evaluator
-from jaxqn._problems.point import Outputs, Point, Solution
+from jaxqn._problems.point import Outputs, Point, ReducedGradient, Solution
 from jaxqn._problems.terms import Term
 
 
@@ -39,16 +39,18 @@ class Problem(Record, ABC):
 
     def with_shapes(self, fun: PyTree, equality: PyTree) -> Self:
         """Complete the problem, once it is known what these functions return."""
-        return self._replace(constraints=self.constraints.with_shapes(equality))
+        values = None if equality is None else Space.of_shapes(equality, "equality(x0)")
+        return self._replace(constraints=self.constraints._replace(values=values))
 
     def shapes(self) -> dict[str, PyTree]:
         """What `with_shapes` needs."""
-        return {"fun": None, "equality": self.constraints.shapes()}
+        return {"fun": None, "equality": self.constraints.values and self.constraints.values.shapes}
 
     def blank(self, x: Vector) -> Point:
         """A point of the right shapes, for before the first evaluation."""
         f, g_norm = (jnp.full((), jnp.inf, x.dtype) for _ in range(2))
-        return self.term.blank(self.constraints.blank(Point(x, f, x.zeros_like(), g_norm, None, None, None)))
+        reduced = ReducedGradient(x.zeros_like(), jnp.full((), jnp.inf, x.dtype)) if self.arguments else None
+        return Point(x, f, x.zeros_like(), g_norm, None, reduced, self.constraints.blank(x))
 
     def solution(self, point: Point) -> Solution:
         return Solution(point.x, self.value(point.f, point.g), point.g, point.aux, self.constraints.multipliers(point))

@@ -1,6 +1,6 @@
 """A separable term h(x) that is added to the objective: none, or that which is infinite outside a box."""
 
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,11 +19,6 @@ class Term(Record):
     argument: ClassVar[str | None] = None  # that of `minimize` which gives it
     adjective: ClassVar[str] = ""  # for the gradient, in a message
 
-    @classmethod
-    def placeholder(cls, x: Vector) -> Self:
-        """One with the shapes that it has in a state."""
-        return cls()
-
     def packed(self, x: Vector, space: Space) -> "Term":
         """The term in the layout of x, if it was given in another."""
         return self
@@ -31,10 +26,6 @@ class Term(Record):
     def start(self, x0: Vector, status: Array) -> tuple[Vector, Array]:
         """The nearest x at which h is finite, and the status if there is none."""
         return x0, status
-
-    def blank(self, point: Point) -> Point:
-        """Give a point that is not yet evaluated the shapes that `reduce` will."""
-        return point
 
     def reduce(self, point: Point, for_gtol: bool) -> Point:
         """Take from the reduced gradient what h balances."""
@@ -64,10 +55,6 @@ class Box(Term):
     argument = "bounds"
     adjective = "projected "
 
-    @classmethod
-    def placeholder(cls, x: Vector) -> Self:
-        return cls(x, x)
-
     def clip(self, x: Vector) -> Vector:
         return x.map(jnp.clip, self.lower, self.upper)
 
@@ -92,9 +79,6 @@ class Box(Term):
     def start(self, x0: Vector, status: Array) -> tuple[Vector, Array]:
         valid = ~self.lower.map(lambda low, high: ~is_interval(low, high), self.upper).max()
         return select(valid, self.clip(x0), x0), first_of(status, (~valid, Status.INVALID_BOUNDS))
-
-    def blank(self, point: Point) -> Point:
-        return point.with_blank_reduced_gradient()
 
     def reduce(self, point: Point, for_gtol: bool) -> Point:
         x, g = point.x, point.reduced.g

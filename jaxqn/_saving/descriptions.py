@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._algebra.skeleton import PyTree, split
 from jaxqn._algebra.space import Space
+from jaxqn._algebra.vector import Vector
 from jaxqn._api.assemble import minimiser, root_finder
 from jaxqn._api.tracing import vector_shapes
 from jaxqn._driver import loop
@@ -33,14 +33,14 @@ KINDS: dict[str, tuple[type[Problem], type[Evaluator], Callable[..., Solver]]] =
     Minimisation.kind: (Minimisation, Objective, minimiser),
     RootFinding.kind: (RootFinding, System, root_finder),
 }
-TERMS = {kind.argument: kind for kind in (Term, Box)}
+TERMS: dict[str | None, Callable[[Vector], Term]] = {None: lambda x: Term(), Box.argument: lambda x: Box(x, x)}
 CONSTRAINTS = {kind.argument: kind for kind in (Constraints, Equalities)}
 
 
 def description(state: SolverState) -> dict[str, Any]:
     solver, problem, batch = state.solver, state.problem, state.status.shape
     lane = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[len(batch) :], a.dtype), state)
-    tolerances = vars(state.limits) | {"ctol": problem.constraints.tolerance()}
+    tolerances = vars(state.limits) | {"ctol": problem.constraints.ctol}
     # A diagonal `hess_inv0` may stay in the state, as a scaling of x.
     is_scaled = solver.is_warm and jax.eval_shape(lambda s: s.hess_inv.without_scaling()[1], lane) is not None
 
@@ -71,22 +71,19 @@ def template(saved: dict[str, Any], like: PyTree, **likes: PyTree) -> SolverStat
     x0 = _one_lane(like, saved["x"], batch)
     trees = {name: _tree(saved[name], own, x0, f"{name}_like") for name, own in likes.items()}
     space = Space.of(x0)
-    x, scalar = vector_shapes(space, space.skeleton.extract(x0)), jnp.ones((), space.dtype)
+    x = vector_shapes(space, space.skeleton.extract(x0))
+    scalar: Any = np.ones((), space.dtype)
     gtol, ftol, ctol, max_step = (scalar if name in saved["tolerances"] else None for name in TOLERANCES)
 
     kind, evaluator, assemble = _known(KINDS, saved["kind"], "kind of problem")
-    term = _known(TERMS, saved["term"], "term").placeholder(x)
-    constraints = _known(CONSTRAINTS, saved["constraints"], "constraints").placeholder(space, ctol)
-    problem = kind(evaluator(space, **saved["evaluator"]), term, constraints).with_shapes(
-        trees["fun"], trees["equality"]
-    )
+    term = _known(TERMS, saved["term"], "term")(x)
+    constraints = _known(CONSTRAINTS, saved["constraints"], "constraints")(ctol)
+    problem = kind(evaluator(space, **saved["evaluator"]), term, constraints)
+    problem = problem.with_shapes(trees["fun"], trees["equality"])
     method = _known({entry.name: entry.options for entry in registry.METHODS}, saved["method"], "method")
-    guess = {None: None, "scalar": Diagonal(space, scalar, None), "diagonal": Diagonal(space, scalar, x)}[
-        saved["hess_inv0"]
-    ]
-    solver = assemble(
-        problem, method(**saved["options"]), Implicit(**saved["derivative"]), saved["trace"], guess is not None
-    )
+    guesses = {None: None, "scalar": Diagonal(space, scalar, None), "diagonal": Diagonal(space, scalar, x)}
+    guess, derivative = _known(guesses, saved["hess_inv0"], "`hess_inv0`"), Implicit(**saved["derivative"])
+    solver = assemble(problem, method(**saved["options"]), derivative, saved["trace"], guess is not None)
     limits = Limits.checked(space.dtype, gtol, ftol, max_step)
 
     lane = jax.eval_shape(functools.partial(loop.start, solver), problem, x, limits, guess)

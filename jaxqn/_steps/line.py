@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, ClassVar, Generic, TypeVar
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 
@@ -95,6 +96,7 @@ class Line(Restartable[LineState[M], None]):
         usable, is_first = context.live & ~context.first, context.live & context.first
         secant = Secant(point, trial, chord, state.search.step, slopes, rounding, usable, is_first, self.follows_model)
         model, direction = self.model.update(state.model, secant)
+        chex.assert_trees_all_equal_shapes_and_dtypes((model, direction), (state.model, state.direction))
         return state._replace(model=model), scaled(state.scaling, direction)
 
     def _along(self, state: LineState[M], point: Point, direction: Vector, context: Context) -> LineState[M]:

@@ -27,29 +27,27 @@ APPROACH = 30
 TINY_GRADIENT = GRADIENT_TOLERANCE * STEP_TOLERANCE
 
 
-class ConvergenceState(Record):
+class Evidence(Record):
     g_start: Array  # ‖g‖∞ at x0
     short_steps: Array  # a weighted count of the latest
 
 
 @dataclasses.dataclass(frozen=True)
-class Convergence(Criterion[ConvergenceState]):
-    def start(self, x: Vector) -> ConvergenceState:
-        return ConvergenceState(*(jnp.full((), 0, x.dtype) for _ in range(2)))
+class Convergence(Criterion[Evidence]):
+    def start(self, x: Vector) -> Evidence:
+        return Evidence(*(jnp.full((), 0, x.dtype) for _ in range(2)))
 
-    def update(self, state: ConvergenceState, now: Pass, limits: Limits) -> tuple[ConvergenceState, Array | None]:
-        return state, now.feasible_g_norm <= GRADIENT_TOLERANCE if limits.gtol is None else None
+    def update(self, state: Evidence, now: Pass) -> tuple[Evidence, Array | None]:
+        return state, now.feasible_g_norm <= GRADIENT_TOLERANCE if now.limits.gtol is None else None
 
-    def check(
-        self, state: ConvergenceState, now: Pass, measures: Measures, limits: Limits
-    ) -> tuple[ConvergenceState, list[Case]]:
+    def check(self, state: Evidence, now: Pass, measures: Measures) -> tuple[Evidence, list[Case]]:
         f, first = now.point.f, now.context.first
-        state = ConvergenceState(
+        state = Evidence(
             jnp.where(first, now.point.g_norm, state.g_start),
             jnp.where(now.moved & ~now.failed, _short_steps(state.short_steps, now, measures), state.short_steps),
         )
         # With a `gtol`, which is tested on scalars, only a zero gradient passes here.
-        converged = _meets_default_rule(state, now, measures) if limits.gtol is None else now.point.g_norm == 0
+        converged = _meets_default_rule(state, now, measures) if now.limits.gtol is None else now.point.g_norm == 0
         finite = jnp.isfinite(f) & jnp.isfinite(measures.gx_sum + now.verdict.curvature)
         return state, [
             (first & ~finite, Status.NONFINITE_START),
@@ -58,10 +56,8 @@ class Convergence(Criterion[ConvergenceState]):
             (now.feasible & converged, Status.CONVERGED),
         ]
 
-    def conclude(
-        self, state: ConvergenceState, now: Pass, limits: Limits, at_precision_limit: Array, status: Array
-    ) -> Array:
-        cases = [(at_precision_limit, Status.PRECISION_LIMIT)]
+    def conclude(self, state: Evidence, now: Pass, at_limit: Array, status: Array) -> Array:
+        limits, cases = now.limits, [(at_limit, Status.PRECISION_LIMIT)]
         if limits.gtol is not None:
             cases.insert(0, (now.point.g_norm <= limits.gtol, Status.CONVERGED))
         if limits.ftol is not None:
@@ -71,12 +67,12 @@ class Convergence(Criterion[ConvergenceState]):
             cases.append((now.moved & ~now.failed & small, Status.SMALL_DECREASE))
         return first_of(status, *((now.feasible & holds, code) for holds, code in cases))
 
-    def demand(self, state: ConvergenceState, limits: Limits, eps: float) -> str:
+    def demand(self, state: Evidence, limits: Limits, eps: float) -> str:
         return (
             f"the default rule asks for {GRADIENT_TOLERANCE:g}" if limits.gtol is None else f"gtol = {limits.gtol:.3g}"
         )
 
-    def explain(self, state: ConvergenceState, ending: Ending) -> str | None:
+    def explain(self, state: Evidence, ending: Ending) -> str | None:
         point, limits, distance = ending.point, ending.limits, ending.distance
         match ending.status:
             case Status.CONVERGED if limits.gtol is None and point.reduced.g_norm > 0:
@@ -114,7 +110,7 @@ def _short_steps(count: Array, now: Pass, measures: Measures) -> Array:
     return jnp.where(is_short & ~(undershoots & is_tiny), jnp.maximum(0, count + weight), 0)
 
 
-def _meets_default_rule(state: ConvergenceState, now: Pass, measures: Measures) -> Array:
+def _meets_default_rule(state: Evidence, now: Pass, measures: Measures) -> Array:
     f, g_norm, eps = jnp.abs(now.point.f), now.point.g_norm, now.context.eps
     scales, gx_max, _, x_norm, step = measures
     stationary = gx_max <= jnp.maximum(GRADIENT_TOLERANCE * f, eps ** (2 / 3) * jnp.minimum(1, scales.f))

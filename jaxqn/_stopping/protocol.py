@@ -7,7 +7,7 @@ driver calls both checks in one rare branch: at x0, after a failure, and when an
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +28,7 @@ class Pass:
     """What has just happened."""
 
     context: Context
+    limits: Limits
     before: Point
     trial: Point
     point: Point  # the one of those two that is kept, with its reduced gradient
@@ -79,13 +80,14 @@ class Ending(NamedTuple):
 class Criterion(Protocol[C]):
     def start(self, x: Vector) -> C: ...
 
-    def update(self, state: C, now: Pass, limits: Limits) -> tuple[C, Array | None]:
+    def update(self, state: C, now: Pass) -> tuple[C, Array | None]:
         """Also whether an iterate here should be checked; None if it never need be."""
 
-    def check(self, state: C, now: Pass, measures: Measures, limits: Limits) -> tuple[C, list[Case]]: ...
+    def check(self, state: C, now: Pass, measures: Measures) -> tuple[C, list[Case]]:
+        return state, []
 
-    def conclude(self, state: C, now: Pass, limits: Limits, at_precision_limit: Array, status: Array) -> Array:
-        """The status after the tests on scalars, which end every pass."""
+    def conclude(self, state: C, now: Pass, at_limit: Array, status: Array) -> Array:
+        """The status after the tests on scalars, which end every pass. `at_limit` is the recovery's evidence."""
 
     def demand(self, state: C, limits: Limits, eps: float) -> str:
         """What it asks for, in words."""
@@ -98,19 +100,26 @@ class Criterion(Protocol[C]):
 Restarter = Callable[[Lanes, Any, Array], Any]
 
 
-class Recovery(Protocol[C]):
-    def start(self, x: Vector) -> C: ...
+@dataclasses.dataclass(frozen=True)
+class Recovery(Generic[C]):
+    """The defaults do nothing, which suits a stepper that makes its own restarts."""
+
+    def start(self, x: Vector) -> C | None:
+        return None
 
     def update(self, state: C, now: Pass) -> tuple[C, Array | None]:
-        """As for a `Criterion`."""
+        return state, None
 
     def check(self, state: C, now: Pass, measures: Measures, point: Point) -> tuple[C, list[Case], Restarter]:
         """`point` has the whole gradient, for the stepper."""
+        return state, [], lambda flow, stepper_state, running: stepper_state
 
     def at_precision_limit(self, state: C) -> Array:
         """Whether its restarts have shown that any gain is lost in rounding."""
+        return cast(Array, np.False_)
 
-    def explain(self, state: C, ending: Ending) -> str | None: ...
+    def explain(self, state: C, ending: Ending) -> str | None:
+        return None
 
 
 def precision_advice(ending: Ending, name: str) -> str:

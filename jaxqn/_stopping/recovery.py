@@ -5,7 +5,6 @@ import enum
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxqn._algebra.record import Record
@@ -138,23 +137,3 @@ def _after_failure(state: RestartState, now: Pass, measures: Measures) -> Restar
         stage=stage,
         extra_restarts=state.extra_restarts + retry.astype(jnp.int32),
     )
-
-
-@dataclasses.dataclass(frozen=True)
-class NoRecovery(Recovery[None]):
-    """For a stepper that makes its own restarts."""
-
-    def start(self, x: Vector) -> None:
-        return None
-
-    def update(self, state: None, now: Pass) -> tuple[None, None]:
-        return None, None
-
-    def check(self, state: None, now: Pass, measures: Measures, point: Point) -> tuple[None, list[Case], Restarter]:
-        return None, [], lambda flow, stepper_state, running: stepper_state
-
-    def at_precision_limit(self, state: None) -> Any:
-        return np.False_
-
-    def explain(self, state: None, ending: Ending) -> None:
-        return None

@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxqn._algebra.record import Record
 from jaxqn._algebra.vector import Vector, where
-from jaxqn._status import Case, Status, first_of
+from jaxqn._status import Status, first_of
 from jaxqn._stopping.limits import Limits
-from jaxqn._stopping.protocol import Criterion, Ending, Measures, Pass, precision_advice
+from jaxqn._stopping.protocol import Criterion, Ending, Pass, precision_advice
 
 # Only a step this short, relative to x, tells how F changes near x.
 LOCAL = 0.01
@@ -22,7 +22,7 @@ LOCAL = 0.01
 PATIENCE, PATIENCE_IN_NOISE = 1000, 10
 
 
-class BackwardErrorState(Record):
+class ErrorState(Record):
     slopes: Vector  # for each entry of F, the most that it has lately changed per length of step
     error: Array  # the backward error of the best point
     f_at_gain: Array  # ‖F‖ at the last gain
@@ -30,12 +30,12 @@ class BackwardErrorState(Record):
 
 
 @dataclasses.dataclass(frozen=True)
-class BackwardError(Criterion[BackwardErrorState]):
-    def start(self, x: Vector) -> BackwardErrorState:
+class BackwardError(Criterion[ErrorState]):
+    def start(self, x: Vector) -> ErrorState:
         error, f_at_gain = (jnp.full((), jnp.inf, x.dtype) for _ in range(2))
-        return BackwardErrorState(x.zeros_like(), error, f_at_gain, jnp.zeros((), jnp.int32))
+        return ErrorState(x.zeros_like(), error, f_at_gain, jnp.zeros((), jnp.int32))
 
-    def update(self, state: BackwardErrorState, now: Pass, limits: Limits) -> tuple[BackwardErrorState, None]:
+    def update(self, state: ErrorState, now: Pass) -> tuple[ErrorState, None]:
         before, trial, best = now.before, now.trial, now.point
         size, length = now.context.scales.size(best.x), (trial.x - before.x).max_norm()
         size = jnp.where(size > 0, size, 1)
@@ -48,17 +48,10 @@ class BackwardError(Criterion[BackwardErrorState]):
         error = jnp.where(slopes.max() > 0, ratios.max() / size, jnp.inf)
         gained = best.f < 0.99 * state.f_at_gain
         stalled = jnp.where(gained, 0, state.stalled_evaluations + 1)
-        return BackwardErrorState(slopes, error, jnp.where(gained, best.f, state.f_at_gain), stalled), None
+        return ErrorState(slopes, error, jnp.where(gained, best.f, state.f_at_gain), stalled), None
 
-    def check(
-        self, state: BackwardErrorState, now: Pass, measures: Measures, limits: Limits
-    ) -> tuple[BackwardErrorState, list[Case]]:
-        return state, []
-
-    def conclude(
-        self, state: BackwardErrorState, now: Pass, limits: Limits, at_precision_limit: Array, status: Array
-    ) -> Array:
-        first, eps, point = now.context.first, now.context.eps, now.point
+    def conclude(self, state: ErrorState, now: Pass, at_limit: Array, status: Array) -> Array:
+        first, eps, point, limits = now.context.first, now.context.eps, now.point, now.limits
         if limits.gtol is None:
             converged = (state.error <= eps ** (2 / 3)) | (first & (point.g_norm == 0))
         else:
@@ -71,11 +64,11 @@ class BackwardError(Criterion[BackwardErrorState]):
             (state.stalled_evaluations >= PATIENCE, Status.NO_PROGRESS),
         )
 
-    def demand(self, state: BackwardErrorState, limits: Limits, eps: float) -> str:
+    def demand(self, state: ErrorState, limits: Limits, eps: float) -> str:
         default = f"its backward error is {float(state.error):.3g}; the default rule asks for {eps ** (2 / 3):.3g}"
         return default if limits.gtol is None else f"tol = {limits.gtol:.3g}"
 
-    def explain(self, state: BackwardErrorState, ending: Ending) -> str | None:
+    def explain(self, state: ErrorState, ending: Ending) -> str | None:
         match ending.status:
             case Status.PRECISION_LIMIT:
                 return f"F is lost in rounding. The {ending.distance}.{precision_advice(ending, 'tol')}"

@@ -40,9 +40,8 @@ class BFGSOperator(GramOperator):
 
     def logdet(self) -> Array:
         factors = Factors.of(self.gram, self.scale)
-        of_initial = self.space.size * jnp.log(self.scale) + (
-            0 if self.left is None else 2 * self.left.map(jnp.log).sum()
-        )
+        of_scaling = 0 if self.left is None else 2 * self.left.map(jnp.log).sum()
+        of_initial = self.space.size * jnp.log(self.scale) + of_scaling
         return of_initial + jnp.sum(jnp.log(factors.D) - 2 * jnp.log(jnp.diag(factors.J)))
 
     def sqrt(self) -> LowRank:

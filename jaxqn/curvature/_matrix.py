@@ -102,9 +102,8 @@ class Matrix(Record, Generic[O]):
         return space.tree(-self._operator.apply(gradient + space.unflatten(matmul(A, multipliers)))), multipliers
 
     def __repr__(self) -> str:
-        return (
-            f"{type(self._operator).__name__.removesuffix('Operator')}(n={self._space.size}, dtype={self._space.dtype})"
-        )
+        name = type(self._operator).__name__.removesuffix("Operator")
+        return f"{name}(n={self._space.size}, dtype={self._space.dtype})"
 
 
 def wrap(operator: Operator) -> Any:

@@ -18,7 +18,10 @@ from jax.flatten_util import ravel_pytree
 
 import jaxqn
 from jaxqn import Status
-from tests.objectives import bowl
+from jaxqn._methods import registry
+from jaxqn._methods.base import RootMethod
+from jaxqn._saving.upgrades import FORMAT
+from tests.objectives import LINE_METHODS, bowl
 
 FOLDER = Path(__file__).parent
 X0 = {"a": np.array([0.5, 0.0]), "b": np.array(0.25)}
@@ -121,7 +124,7 @@ class Training:
 FIRST_METHODS = ["auto", "lbfgs", "corrected-bns", "broyden-class", "lrhr", "rhr", "bfgs", "sr1", "lsr1", "ssbroyden"]
 EVERY_LIMIT = {"gtol": 1e-9, "ftol": 1e-14, "max_step": 0.4, "maxfun": 500, "trace": 3, "hess_inv0": 0.1}
 
-SOLVES = {
+FORMAT_1 = {
     **{method: Solve({"method": method}) for method in FIRST_METHODS},
     **{method: Solve({"method": method}, system, solver=jaxqn.root) for method in ("broyden", "multisecant")},
     "narrow": Solve({"method": jaxqn.LBFGS(3, "float32"), "hess_inv0": X0 | {"a": np.ones(2)}}),
@@ -148,6 +151,14 @@ SOLVES = {
     "diagonal-equality": Solve({"equality": sphere, "hess_inv0": DIAGONAL}),
 }
 
+# One for each registered method.
+FORMAT_2 = {
+    **{entry.name: Solve({"method": entry.options()}) for entry in registry.entries()},
+    **{e.name: Solve({"method": e.options()}, system, solver=jaxqn.root) for e in registry.entries(RootMethod)},
+}
+SOLVES = {1: FORMAT_1, 2: FORMAT_2}
+
+# The trees of these never change, so they all are of format 1.
 TRAININGS = {
     "lbfgs": Training(jaxqn.optax.lbfgs()),
     "lbfgs-unscaled": Training(jaxqn.optax.lbfgs(scale_init_precond=False)),
@@ -156,7 +167,7 @@ TRAININGS = {
     "value_only": Training(jaxqn.optax.value_only()),
     "scale_by_lbfgs": Training(optax.chain(jaxqn.optax.scale_by_lbfgs(), optax.scale(-1))),
     "scale_by_quasi_newton": Training(optax.chain(jaxqn.optax.scale_by_quasi_newton(), optax.scale(-1))),
-    **{f"quasi_newton-{m}": Training(jaxqn.optax.quasi_newton(m)) for m in FIRST_METHODS if m not in ("lbfgs", "lsr1")},
+    **{f"quasi_newton-{m}": Training(jaxqn.optax.quasi_newton(m)) for m in LINE_METHODS if m != "lbfgs"},
     **{f"float32-{m}": Training(jaxqn.optax.quasi_newton(m), x0=SINGLE) for m in ("auto", "lrhr")},
     "complex": Training(jaxqn.optax.lbfgs(), of_complex, COMPLEX),
     "large": Training(jaxqn.optax.lbfgs(memory_size=2), of_large, LARGE),
@@ -177,8 +188,8 @@ def write_training(path, case):
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    for name, case in SOLVES.items():
-        if not (path := FOLDER / "format-1" / f"{name}.npz").exists():
+    for name, case in SOLVES[FORMAT].items():
+        if not (path := FOLDER / f"format-{FORMAT}" / f"{name}.npz").exists():
             write_solve(path, case)
     for name, case in TRAININGS.items():
         if not (path := training_path(name)).exists():

@@ -27,12 +27,12 @@ def assert_goes_on(case, start, x, later, moves=True):
     assert_close(quick_jit(case.later)(start), later, tolerance)
 
 
-@pytest.mark.parametrize("name", SOLVES)
-def test_a_solve_of_format_1(name):
-    case, data = SOLVES[name], dict(np.load(FOLDER / "format-1" / f"{name}.npz"))
+@pytest.mark.parametrize(("version", "name"), [(version, name) for version in SOLVES for name in SOLVES[version]])
+def test_a_solve(version, name):
+    case, data = SOLVES[version][name], dict(np.load(FOLDER / f"format-{version}" / f"{name}.npz"))
     later = data.pop("later")
     state = jaxqn.import_state(data, like=case.x0)
-    assert data["format"] == 1 and np.all(state.status == case.status)
+    assert data["format"] == version and np.all(state.status == case.status)
     assert contents(jaxqn.export_state(state)) == contents(data)
     x = jax.vmap(flat)(state.x) if case.lanes else flat(state.x)
     assert_goes_on(case, state, x, later, moves=case.status in (Status.MAXITER, Status.MAXFUN))
