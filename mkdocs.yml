@@ -10,6 +10,7 @@ nav:
   - index.md
   - Tasks:
       - guide.md
+      - errors.md
       - methods.md
       - constraints.md
       - roots.md

@@ -5,7 +5,7 @@ import importlib
 import os
 import re
 
-MODULES = ("speed", "batches", "large", "transforms", "scale", "counts", "sweep")
+MODULES = ("speed", "batches", "large", "transforms", "scale", "counts", "sweep", "raw")
 
 
 def main():

@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from jaxqn import curvature
+from jaxqn._api.covariance import covariance
 from jaxqn._api.minimize import minimize
 from jaxqn._api.root import root
 from jaxqn._api.stepwise import ask, init, result, resume, step, tell
@@ -16,6 +17,7 @@ from jaxqn._methods.lbfgs import LBFGS
 from jaxqn._methods.lsr1 import LSR1
 from jaxqn._methods.reduced_hessian import LRHR, RHR
 from jaxqn._methods.scaled_bns import ScaledBNS
+from jaxqn._results.covariance import Covariance
 from jaxqn._results.plot import plot
 from jaxqn._results.result import Result
 from jaxqn._results.state import State
@@ -34,6 +36,7 @@ __all__ = [
     "Broyden",
     "BroydenClass",
     "CorrectedBNS",
+    "Covariance",
     "Implicit",
     "Multisecant",
     "Result",
@@ -42,6 +45,7 @@ __all__ = [
     "State",
     "Status",
     "ask",
+    "covariance",
     "curvature",
     "export_state",
     "import_state",

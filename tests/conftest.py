@@ -1,7 +1,14 @@
 """Tests run in 64-bit mode, on two virtual devices. A float32 test passes float32 arrays."""
 
+import os
+
 import jax
 import pytest
+
+# Compiling is most of the tests' time, and plainer machine code takes a third as long. `full_jit` undoes this.
+FLAGS = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+FLAGS |= {"xla_cpu_use_fusion_emitters": "false"} if jax.__version_info__ < (0, 11) else {}
+os.environ["XLA_FLAGS"] = " ".join([*(f"--{k}={v}" for k, v in FLAGS.items()), os.environ.get("XLA_FLAGS", "")])
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
@@ -12,12 +19,3 @@ def release_compiled_programs():
     """Each compiled program holds memory maps, and a process may have only so many."""
     yield
     jax.clear_caches()
-
-
-@pytest.fixture(scope="module")
-def quick_compilation():
-    """For modules whose programs take far longer to optimise than to run."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)

@@ -1,7 +1,5 @@
 """Objectives and assertions that several test files share."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,19 +19,10 @@ CENTRE = np.array([1.0, -2.0, 3.0])
 WEIGHTS = np.array([1.0, 5.0, 25.0])
 
 
-@functools.cache
-def _quick_options():
-    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(jnp.negative, compiler_options=options)(1.0)
-    except jax.errors.JaxRuntimeError:  # a release of XLA without these options
-        return None
-    return options
-
-
-def quick_jit(function):
-    """`jax.jit` with plainer machine code, which compiles in a third of the time. It cannot be nested."""
-    return jax.jit(function, compiler_options=_quick_options())
+def full_jit(function):
+    """`jax.jit` with the machine code that users get, which conftest.py turns off. It cannot be nested."""
+    emitters = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else {}
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 3, **emitters})
 
 
 def valley(x):

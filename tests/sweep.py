@@ -81,14 +81,14 @@ def draw(random, dtype, bounded):
 
 
 @functools.cache
-def solver(method, bounded, jit=jax.jit):
+def solver(method, bounded):
     def solve(p):
         result = jaxqn.minimize(
             fun, p.x0, (p,), method=method, bounds=(p.lower, p.upper) if bounded else None, maxfun=MAXFUN
         )
         return result.x, result.success, result.status, result.nfev
 
-    return jit(solve)
+    return jax.jit(solve)
 
 
 def fault(p, x, success, status):
@@ -111,12 +111,12 @@ def fault(p, x, success, status):
     return None
 
 
-def sweep(method, dtype, bounded, count, seed=0, jit=jax.jit):
+def sweep(method, dtype, bounded, count, seed=0):
     """The faults by problem number, and the number of solves with each status."""
     faults, statuses = {}, collections.Counter()
     for number in range(count):
         p = draw(np.random.default_rng([seed, number]), dtype, bounded)
-        x, success, status, _ = jax.device_get(solver(method, bounded, jit)(p))
+        x, success, status, _ = jax.device_get(solver(method, bounded)(p))
         statuses[jaxqn.Status(int(status)).name] += 1
         if found := fault(p, x, success, status):
             faults[number] = found

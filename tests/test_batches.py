@@ -6,7 +6,7 @@ import pytest
 
 import jaxqn
 from jaxqn import Status
-from tests.objectives import CENTRE, METHODS, assert_close, bowl, quick_jit
+from tests.objectives import CENTRE, METHODS, assert_close, bowl
 
 CENTRES = np.random.default_rng(0).normal(size=(6, 3)) * [[1], [3], [1], [10], [0.1], [1]]
 
@@ -21,8 +21,7 @@ def test_one_bad_lane_leaves_the_others_alone(method, capfd):
         return jaxqn.minimize(bowl, np.zeros(3), (centre,), method=method, maxiter=maxiter)
 
     limits = np.array([500, 500, 500, 500, 500, 3])
-    jit = jax.jit if method == "auto" else quick_jit
-    batch, alone = jit(jax.vmap(solve))(centres, limits), jit(solve)
+    batch, alone = jax.jit(jax.vmap(solve))(centres, limits), jax.jit(solve)
     batch = jax.device_get(batch)
     assert capfd.readouterr() == ("", "")
     assert batch.success.tolist() == [True, True, False, True, True, False]

@@ -11,12 +11,10 @@ import jaxqn
 from jaxqn import Status
 from jaxqn._algebra.rows import _gram_in_chunks
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vector import Vector
+from jaxqn._algebra.vector import Vector, where
 from jaxqn._problems.terms import Box
 from jaxqn._steps.projected import target
 from jaxqn.curvature._matrix import unwrap
-
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 INF = np.inf
 C, W = np.array([1.0, -2.0, 3.0]), np.array([1.0, 5.0, 25.0])
@@ -168,7 +166,7 @@ def test_gram_matrix_in_chunks():
 def compact_target(S, Y, initial, x, g, lower, upper):
     H = jaxqn.curvature.InverseBFGS.from_pairs(S, Y, memory=4, initial=initial)
     x, g, *bounds = (Vector((v,)) for v in (x, g, lower, upper))
-    free = Box(*bounds).free_gradient(x, g)
+    free = where(Box(*bounds).held(x, g), g.zeros_like(), g)
     return H.todense(), Space.of(initial).flatten(target(unwrap(H).scaled_pairs(), x, g, free, Box(*bounds)))
 
 

@@ -9,7 +9,7 @@ import pytest
 from jax.extend.core import jaxprs_in_params
 
 import jaxqn
-from tests.objectives import METHODS, valley
+from tests.objectives import METHODS, full_jit, valley
 
 MEMORY = 10
 
@@ -56,7 +56,7 @@ def test_the_precision_of_the_objective_is_left_alone():
 @pytest.mark.parametrize("method", ["lbfgs", "auto", "corrected-bns"])
 def test_a_batch_neither_selects_nor_copies_its_history(method):
     lanes, n = 4, 1000
-    solve = jax.jit(jax.vmap(lambda x0: jaxqn.minimize(valley, x0, method=method)))
+    solve = full_jit(jax.vmap(lambda x0: jaxqn.minimize(valley, x0, method=method)))
     compiled = solve.lower(vector(lanes, n)).compile()
     assert large_operations(compiled, "select", lanes * n)
     assert not large_operations(compiled, "select|copy", lanes * n * MEMORY)
@@ -64,7 +64,7 @@ def test_a_batch_neither_selects_nor_copies_its_history(method):
 
 def test_lbfgs_needs_at_most_32_vectors():
     n = 10**6
-    compiled = jax.jit(lambda x0: jaxqn.minimize(valley, x0, method="lbfgs")).lower(vector(n)).compile()
+    compiled = full_jit(lambda x0: jaxqn.minimize(valley, x0, method="lbfgs")).lower(vector(n)).compile()
     memory = compiled.memory_analysis()
     assert 2 * MEMORY < (memory.temp_size_in_bytes + memory.output_size_in_bytes) / (8 * n) <= 32
     assert not large_operations(compiled, "copy", n * MEMORY)
@@ -75,13 +75,13 @@ def test_lbfgs_needs_at_most_32_vectors():
     [("auto", 10**5), *((method, 1000) for method in ("auto", "corrected-bns", "broyden-class", "lrhr", "lsr1"))],
 )
 def test_no_iteration_copies_the_history(method, n):
-    compiled = jax.jit(lambda x0: jaxqn.minimize(valley, x0, method=method)).lower(vector(n)).compile()
+    compiled = full_jit(lambda x0: jaxqn.minimize(valley, x0, method=method)).lower(vector(n)).compile()
     assert large_operations(compiled, "fusion", 5 * n) and not large_operations(compiled, "copy", 5 * n)
 
 
 def test_a_float32_history_saves_ten_vectors_and_still_solves():
     n, narrow = 10**5, jaxqn.LBFGS(history_dtype=jnp.float32)
-    memory = jax.jit(lambda x0: jaxqn.minimize(valley, x0, method=narrow)).lower(vector(n)).compile().memory_analysis()
+    memory = full_jit(lambda x0: jaxqn.minimize(valley, x0, method=narrow)).lower(vector(n)).compile().memory_analysis()
     assert memory.temp_size_in_bytes + memory.output_size_in_bytes <= 22 * 8 * n
     result = jaxqn.minimize(lambda x: 1e20 * valley(x), jnp.zeros(30), method=narrow)
     assert result.success and jnp.abs(result.x - 1).max() < 1e-6

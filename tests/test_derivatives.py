@@ -8,8 +8,6 @@ from numpy.testing import assert_allclose
 
 import jaxqn
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 Q, B = np.array([[2.0, 1.0], [1.0, 3.0]]), np.array([1.0, -4.0])
 APPROXIMATE = jaxqn.Implicit(on_failure="approximate")
 
@@ -187,3 +185,43 @@ def test_undifferentiated_solve_needs_no_second_derivative():
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         jaxqn.Implicit(**options)
+
+
+def fit_by_its_data(X, y, **options):
+    def squares(b, y):
+        return 0.5 * jnp.sum((X @ b - y) ** 2)
+
+    solve = lambda y: jaxqn.minimize(squares, np.zeros(X.shape[1], X.dtype), (y,), **options).x[-1]
+    return jax.jit(jax.grad(solve))(y), np.linalg.pinv(X.astype(float))[-1]
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_an_ill_conditioned_fit_in_float32(degree):
+    years = np.arange(2010.0, 2024) if degree == 1 else np.arange(1950.0, 2024)
+    X, y = np.vander(years, degree + 1, increasing=True), 0.3 * (years - 2010) + np.sin(years)
+    found, expected = fit_by_its_data(X.astype("float32"), y.astype("float32"))
+    np.testing.assert_allclose(found, expected, atol=0.01 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("method", ["auto", "lbfgs"])
+def test_raw_units_above_the_direct_size_in_float32(method):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(600, 150)) * np.geomspace(1000, 1, 150)
+    found, expected = fit_by_its_data(X.astype("float32"), random.normal(size=600).astype("float32"), method=method)
+    np.testing.assert_allclose(found, expected, atol=0.01 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("kind", ["root", "minimum"])
+def test_a_failed_lane_that_is_masked_adds_nothing(kind):
+    def one(a, c):
+        if kind == "root":
+            return jaxqn.root(lambda x: x**2 - a * c, 1.0)
+        return jaxqn.minimize(lambda x: x**3 / 3 - a * c * x, 1.0)
+
+    def total(a, masks):
+        result = jax.vmap(one, (None, 0))(a, np.array([1.0, -1.0]))
+        return jnp.sum(jnp.where(result.success | ~masks, result.x, 0))
+
+    for derivative in map(jax.jit, (jax.grad(total), jax.jacfwd(total))):
+        assert derivative(4.0, np.True_) == pytest.approx(0.25, rel=1e-4)
+        assert np.isnan(derivative(4.0, np.False_))

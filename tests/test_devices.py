@@ -14,10 +14,8 @@ import pytest
 from jax.sharding import AxisType
 
 import jaxqn
-from tests.objectives import CENTRE, METHODS, assert_close, assert_identical, bowl, distance, quick_jit, valley
+from tests.objectives import CENTRE, METHODS, assert_close, assert_identical, bowl, distance, valley
 from tests.optax_adapter.looping import stepper
-
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 AXIS_TYPES = pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit], ids=["Auto", "Explicit"])
 CENTRES = np.random.default_rng(0).normal(size=(6, 3)) * [[1], [3], [1], [10], [0.1], [1]]
@@ -42,8 +40,8 @@ def all_reduces(text):
         return body.count(" all-reduce(")
 
     (main,) = (body for body in loops(bodies["ENTRY"]) if count(body))
-    # The last branch is the review, which is rare.
-    branches = [body for body in loops(main) if count(body)][:-1]
+    # The last two branches, which take a probe and make a check, are rare.
+    branches = [body for body in loops(main) if count(body)][:-2]
     return count(main) + sum(count(body) + sum(map(count, loops(body))) for body in branches)
 
 
@@ -61,7 +59,7 @@ def test_sharded_parameters(axis_type, method, bounds):
     }
     shardings = {name: jax.NamedSharding(mesh_of(axis_type), spec) for name, spec in specs.items()}
     inputs = jax.device_put((jax.tree.map(np.zeros_like, target), target), (shardings, shardings))
-    solve = quick_jit(lambda x0, target: jaxqn.minimize(distance, x0, (target,), method=method, bounds=bounds))
+    solve = jax.jit(lambda x0, target: jaxqn.minimize(distance, x0, (target,), method=method, bounds=bounds))
     compiled = solve.lower(*inputs).compile()
     result = compiled(*inputs)
 

@@ -14,8 +14,6 @@ import scipy.optimize
 
 import jaxqn
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 matplotlib.use("agg")
 
 ROOT = Path(__file__).parent.parent

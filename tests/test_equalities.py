@@ -9,8 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxqn
 from jaxqn import Status
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 @jax.jit
 def exchange(state, value, gradient, equality):

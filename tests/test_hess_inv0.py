@@ -1,14 +1,13 @@
 """`hess_inv0=` in each form, for every kind of method."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxqn
-from tests.objectives import DENSE, LIMITED, quick_jit
-
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+from tests.objectives import DENSE, LIMITED
 
 RNG = np.random.default_rng(0)
 N = 6
@@ -16,7 +15,7 @@ FACTOR = RNG.normal(size=(N, N))
 HESSIAN, B = FACTOR @ FACTOR.T + np.diag(np.logspace(0, 2, N)), RNG.normal(size=N)
 
 
-@quick_jit
+@jax.jit
 def exchange(state, b):
     x = jaxqn.ask(state)
     return jaxqn.tell(state, 0.5 * x @ HESSIAN @ x - b @ x, HESSIAN @ x - b)

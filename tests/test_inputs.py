@@ -14,9 +14,10 @@ import pytest
 
 import jaxqn
 from jaxqn import Status
-from tests.objectives import CENTRE, METHODS, assert_close, bowl, quick_jit, valley
+from tests.objectives import CENTRE, METHODS, assert_close, bowl, valley
 
 N = 5
+MEASUREMENT = 3 * N  # the evaluations of one measurement of the curvature, with a few that are tried again
 RATES = np.array([2.0, 10.0, 50.0])
 RANDOM = np.random.default_rng(0)
 DESIGN = RANDOM.normal(size=(2000, N)) * 2.0 ** np.arange(N)
@@ -68,7 +69,7 @@ def exchange(structure):
         state = jaxqn.tell(structure.unflatten(leaves), value, gradient)
         return jax.tree.leaves(state), jaxqn.ask(state), state.status
 
-    return quick_jit(call)
+    return jax.jit(call)
 
 
 class Solver:
@@ -128,13 +129,13 @@ def test_stops_at_a_start_that_is_not_finite(solve, case):
 
 def test_already_solved(solve):
     result, x = solve("bowl", CENTRE)
-    assert (result.success, result.nit, result.nfev) == (True, 0, 1)
+    assert (result.success, result.nit) == (True, 0) and result.nfev <= 1 + MEASUREMENT, result
     np.testing.assert_array_equal(x, CENTRE)
 
 
 def test_nearly_solved(solve):
     result, x = solve("bowl", CENTRE + solve.by_dtype(1e-9, 1e-6))
-    assert result.success and result.nfev <= 20, result
+    assert result.success and result.nfev <= 20 + MEASUREMENT, result
     np.testing.assert_allclose(x, CENTRE, atol=solve.by_dtype(2e-9, 2e-6), rtol=0)
 
 
@@ -144,11 +145,9 @@ def test_nearly_solved(solve):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_restart_from_the_answer(solve, case, x0):
-    if case == "misra1a" and solve.dtype == "float32" and solve.method in ("sr1", "lsr1"):
-        pytest.skip("SR1 has no digits left for curvatures that differ by 10¹⁴: see docs/stopping.md.")
     _, answer = solve(case, x0)
     result, x = solve(case, answer)
-    assert result.success and result.nfev <= 20, result
+    assert result.success and result.nfev <= 20 + MEASUREMENT, result
     np.testing.assert_allclose(x, answer, rtol=1e-3)
 
 
@@ -187,9 +186,7 @@ def test_offset_of_f(solve, offset):
 @pytest.mark.parametrize("x0", [(500, 1e-4), (250, 5e-4)], ids=["far", "near"])
 def test_units_of_x(solve, x0):
     result, x = solve("misra1a", x0)
-    # A round trust region cannot follow this valley in float32, and must say so.
-    assert result.success or (solve.method, solve.dtype) == ("lsr1", "float32"), result
-    assert result.success == np.allclose(x, CERTIFIED, rtol=solve.by_dtype(1e-5, 1e-3), atol=0), result
+    assert result.success and np.allclose(x, CERTIFIED, rtol=solve.by_dtype(1e-5, 1e-3), atol=0), result
 
 
 def test_floor_of_a_long_sum(solve):
@@ -211,12 +208,11 @@ def test_wrong_gradient(solve):
 
 def test_kink(solve):
     result, x = solve("kink", 0)
-    assert result.nfev <= 1200, result
     if result.success:
         np.testing.assert_allclose(x, [2, 0, 0, -1], atol=solve.by_dtype(1e-4, 1e-2))
     else:
         assert result.status == Status.NO_PROGRESS
-    assert result.nfev <= (1200 if solve.method == "lsr1" else 900)
+    assert result.nfev <= 900
 
 
 def test_no_iterations_allowed(solve):

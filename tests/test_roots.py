@@ -9,8 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxqn
 from jaxqn import Status
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 ROOT = np.array([1.0, 2.0])
 SYSTEMS = {
     "curved": lambda x: jnp.stack([x[0] ** 2 + x[1] ** 2 - 5, jnp.exp(x[0] - 1) + x[1] ** 3 - 9]),
@@ -122,3 +120,19 @@ def test_chandrasekhar_h_equation(method):
 def test_misuse(fun, options, words):
     with pytest.raises(ValueError, match=words):
         jaxqn.root(fun, np.ones(2), **options)
+
+
+@pytest.mark.parametrize("method", ["broyden", "multisecant"])
+@pytest.mark.parametrize(("dtype", "sizes"), [("float32", (1e-5, 1e-9)), ("float64", (1e-11, 1e-20))])
+def test_a_small_root_has_a_size_of_its_own(method, dtype, sizes):
+    solve = jax.jit(lambda x0, a: jaxqn.root(lambda x: x / a - 1, x0, method=method))
+    for a in np.array(sizes, dtype):
+        for x0 in np.array([0, 1], dtype):
+            result = solve(x0, a)
+            assert result.success and result.x == pytest.approx(a, rel=1e-4, abs=0), (a, x0, result)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_root_at_zero_whose_value_cancels(dtype):
+    result = jaxqn.root(lambda x: jnp.cos(x + 1) - np.cos(1).astype(dtype) + x**3, np.array([0.3, -0.2], dtype))
+    assert result.success and result.nfev <= 60 and np.abs(result.x).max() <= 10 * np.finfo(dtype).eps, result

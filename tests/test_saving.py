@@ -22,8 +22,6 @@ from jaxqn._algebra.record import Record, stored_as, stored_leaves
 from tests.objectives import METHODS, assert_close, assert_identical, distance, valley
 from tests.stored import cases as stored
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 X0 = np.array([-1.2, 1.0, -0.5, 0.8])
 TREE = {"w": np.ones((2, 3), "float32"), "z": np.ones(2, complex), "none": np.zeros(0), "act": np.tanh}
 

@@ -8,7 +8,7 @@ import scipy.optimize
 
 import jaxqn
 from jaxqn import Status
-from tests.objectives import CENTRE, METHODS, assert_close, assert_identical, bowl, quick_jit, valley
+from tests.objectives import CENTRE, METHODS, assert_close, assert_identical, bowl, valley
 
 X0 = np.array([-1.2, 1.0, -0.5, 0.8])
 
@@ -24,8 +24,8 @@ def tell_rosenbrock(state):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_resuming_gives_the_unbroken_iterates(method):
-    # Under `quick_jit` two programs may round a dense update differently; users get the default compilation.
-    jit = (lambda function: function) if method in ("auto", "lrhr", "rhr", "bfgs", "sr1", "ssbroyden") else quick_jit
+    # Under `jax.jit` two programs may round a dense update differently; users get the default compilation.
+    jit = (lambda function: function) if method in ("auto", "lrhr", "rhr", "bfgs", "sr1", "ssbroyden") else jax.jit
     solve = jit(lambda x0, limits: jaxqn.minimize(valley, x0, method=method, **limits))
     resume = jit(lambda state, limits: jaxqn.resume(valley, state, **limits))
     ample = {"maxiter": 1000, "maxfun": 1000}

@@ -1,23 +1,20 @@
 """A quick part of the sweep of random problems."""
 
+import jax
 import numpy as np
 import pytest
 
-from tests import sweep
-from tests.objectives import quick_jit
-
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+from tests import sweep, sweep_fits
+from tests.objectives import METHODS, full_jit
 
 COUNT = 100
 
 
 @pytest.mark.parametrize("case", [case for case in sweep.CASES if case[0] == "auto" or case[1] == "float64"], ids=str)
 def test_random_problems(case):
-    faults, statuses = sweep.sweep(*case, COUNT, seed=1, jit=quick_jit)
+    faults, statuses = sweep.sweep(*case, COUNT, seed=1)
     assert statuses["CONVERGED"] + statuses["PRECISION_LIMIT"] >= 0.8 * COUNT
-    assert set(faults.values()) <= {"false success"}
-    # A model without a learnt diagonal can miss a soft direction; docs/stopping.md gives the rates.
-    assert len(faults) <= {"auto": 0, "lrhr": 5}.get(case[0], 2)
+    assert not faults
 
 
 @pytest.mark.parametrize(
@@ -27,5 +24,21 @@ def test_random_problems(case):
 )
 def test_a_trust_region_neither_sticks_to_an_edge_nor_fails_at_the_answer(dtype, seed, number):
     problem = sweep.draw(np.random.default_rng([seed, number]), dtype, bounded=False)
-    x, success, status, nfev = sweep.solver("lsr1", False, quick_jit)(problem)
+    x, success, status, nfev = sweep.solver("lsr1", False)(problem)
     assert success and nfev < 1000 and sweep.fault(problem, x, success, status) is None
+
+
+FITS = [
+    *(("logistic", n, "float32", "auto") for n in (8, 200)),
+    *(("factorisation", n, "float32", "auto") for n in (30, 201)),
+    *((family, 8, dtype, "auto") for family in ("linear", "poisson", "growth") for dtype in ("float32", "float64")),
+    *(("logistic", 8, "float32", method) for method in METHODS if method != "auto"),
+    ("linear", 200, "float32", "lbfgs"),
+    ("factorisation", 30, "float64", "lbfgs"),
+]
+
+
+@pytest.mark.parametrize("case", FITS, ids=str)
+def test_random_fits(case):
+    verdicts, _ = sweep_fits.sweep(*case, count=18, seed=1, jit=full_jit if case[-1] == "auto" else jax.jit)
+    assert not verdicts["false"] and len(verdicts["right"]) >= 15, verdicts

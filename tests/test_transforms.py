@@ -7,7 +7,7 @@ import pytest
 
 import jaxqn
 from jaxqn import Status
-from tests.objectives import CENTRE, METHODS, assert_close, bowl, distance
+from tests.objectives import CENTRE, METHODS, assert_close, bowl, distance, valley
 
 CENTRES = np.random.default_rng(0).normal(size=(6, 3)) * [[1], [3], [1], [10], [0.1], [1]]
 
@@ -90,3 +90,13 @@ def test_strict_promotion_with_mixed_leaves_in_a_batch():
         batch = jax.vmap(lambda c: jaxqn.minimize(fun, (np.zeros(3), np.zeros(2, "float32")), (c,)))(CENTRES)
     assert batch.success.all()
     assert_close(batch.x, (CENTRES, np.ones((6, 2))), 1e-4)
+
+
+@pytest.mark.parametrize("n", [3, 200, 10**5])
+def test_strict_promotion_in_each_form_of_the_measurement(n):
+    def solve(x0):
+        result = jaxqn.minimize(valley, x0, hess_inv0=jaxqn.minimize(valley, x0).hess_inv)
+        return jaxqn.covariance(valley, result).stderr if n == 3 else result.x
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        assert jax.eval_shape(solve, np.zeros(n, "float32")).dtype == "float32"

@@ -13,16 +13,14 @@ import jaxqn
 from jaxqn import Status
 from tests.objectives import assert_close, assert_identical, valley
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 X0 = np.array([-1.2, 1.0, -0.5, 0.8])
 STARTS = X0 + np.linspace(0, 2, 3)[:, None]
 
 
 @pytest.fixture(scope="module")
 def iterates():
-    """The states of a solve, from one with x0 alone evaluated."""
-    states = [jaxqn.minimize(valley, X0, maxiter=0, trace=100).state]
+    """The states of a solve, from one with x0 alone evaluated. It has a `gtol`, and so ends on an iterate."""
+    states = [jaxqn.minimize(valley, X0, gtol=1e-8, maxiter=0, trace=100).state]
     while states[-1].status == Status.MAXITER:
         states.append(jaxqn.resume(valley, states[-1], maxiter=len(states)).state)
     return states

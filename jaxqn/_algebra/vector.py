@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxqn._algebra.record import Record, stored_as
@@ -22,6 +22,17 @@ def total(terms: Iterable[Addend]) -> Addend:
 def _zeros_like(block: Array) -> Array:
     # Outside `jax.set_mesh`, newer JAX drops an explicit sharding from `jnp.zeros_like`. XLA folds this select.
     return jnp.where(False, block, jnp.zeros((), block.dtype))
+
+
+def _hashed(block: Array, seed: Array) -> Array:
+    """An integer hash of each index. `jax.random` would take as long to compile as a whole solve."""
+    bits = seed.astype(jnp.uint32)
+    for axis in range(block.ndim):
+        bits = (bits + 1) * jnp.uint32(0x9E3779B1) + lax.broadcasted_iota(jnp.uint32, block.shape, axis)
+    for _ in range(2):
+        bits = (bits ^ (bits >> 16)) * jnp.uint32(0x45D9F3B)
+    uniform = (bits >> 8).astype(block.dtype) / 2**23 - 1
+    return uniform + jnp.where(uniform < 0, -0.5, 0.5).astype(block.dtype)
 
 
 class Vector(Record):
@@ -68,11 +79,18 @@ class Vector(Record):
     def zeros_like(self) -> "Vector":
         return self.map(_zeros_like)
 
+    def scrambled(self, seed: Array) -> "Vector":
+        """A vector of this layout whose entries look random: of either sign, and from 0.5 to 1.5 in size."""
+        return self.zeros_like() + Vector(tuple(_hashed(block, seed + 64 * i) for i, block in enumerate(self.blocks)))
+
     def sum(self) -> Array:
         return total(jnp.sum(block) for block in self.blocks)
 
     def max(self) -> Array:
         return functools.reduce(jnp.maximum, (jnp.max(block) for block in self.blocks))
+
+    def min(self) -> Array:
+        return functools.reduce(jnp.minimum, (jnp.min(block) for block in self.blocks))
 
     def dot(self, other: "Vector") -> Array:
         # Multiply and sum: full precision on every device, and valid along any sharded axis.

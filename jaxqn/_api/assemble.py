@@ -5,6 +5,7 @@ from collections.abc import Callable
 from jaxqn._driver.derivative import Implicit
 from jaxqn._driver.state import Solver
 from jaxqn._driver.trace import checked_length
+from jaxqn._measurement.measurement import Measurer
 from jaxqn._methods import registry
 from jaxqn._methods.base import Method, RootMethod
 from jaxqn._problems.problem import Problem
@@ -14,8 +15,8 @@ from jaxqn._steps.projected import Projected
 from jaxqn._steps.protocol import Restartable, Stepper
 from jaxqn._steps.sqp import SQP
 from jaxqn._stopping.convergence import Convergence
-from jaxqn._stopping.protocol import Criterion, Recovery
-from jaxqn._stopping.recovery import Restarts
+from jaxqn._stopping.newton import Newton
+from jaxqn._stopping.protocol import Criterion
 from jaxqn._stopping.roots import BackwardError
 
 
@@ -62,7 +63,8 @@ def minimiser(
     if problem.arguments:
         algorithm.check_constrained()
     stepper = STEPPERS[problem.arguments][1](algorithm, max_trials)
-    recovery, length = Restarts(stepper, at_start=not is_warm), checked_length(trace)
+    recovery = Newton(stepper, Measurer.of(problem.space), is_warm, algorithm.measures_on_the_way, max_trials)
+    length = checked_length(trace)
     return Solver(algorithm, stepper, criterion or Convergence(), recovery, is_warm, _checked(derivative), length)
 
 
@@ -70,7 +72,7 @@ def root_finder(problem: Problem, method: object, derivative: object, trace: obj
     algorithm = registry.algorithm_of(registry.options_of(method, RootMethod), problem.space)
     assert isinstance(algorithm, Stepper)
     length = checked_length(trace)
-    return Solver(algorithm, algorithm, BackwardError(), Recovery(), is_warm, _checked(derivative), length)
+    return Solver(algorithm, algorithm, BackwardError(), None, is_warm, _checked(derivative), length)
 
 
 def _checked(derivative: object) -> Implicit:

@@ -96,7 +96,7 @@ def tell(
         equality: For a problem with t equalities: their values as a flat array, and their Jacobian,
             which is shaped like x behind a leading axis of length t.
     """
-    own = _going_on(state, equality)
+    own = going_on(state, equality)
     objective = own.problem.evaluator
     if not isinstance(objective, Objective):
         raise TypeError("`tell` takes the state of a minimisation. Go on with a root by `step` or `resume`.")
@@ -107,7 +107,7 @@ def tell(
 
 def step(fun: Callable[..., Any], state: State, args: Any = (), *, equality: Callable[..., Any] | None = None) -> State:
     """Go on to the next accepted iterate. A finished state is returned unchanged."""
-    own = _going_on(state, equality)
+    own = going_on(state, equality)
     program, traced, _ = trace_problem(own.problem.evaluator, fun, equality, args, own.trial, None, own)
     return State(program.jit(programs.step)(traced, own))
 
@@ -129,7 +129,7 @@ def resume(
     replaces the old one, and counts from the first start. `callback` and `progress` are those of
     `minimize`; a state remembers neither.
     """
-    own, given = _going_on(state, equality), {"maxiter": maxiter, "maxfun": maxfun}
+    own, given = going_on(state, equality), {"maxiter": maxiter, "maxfun": maxfun}
     limits = own.limits._replace(**{name: count(name, n) for name, n in given.items() if n is not None})
     program, traced, shapes = trace_problem(own.problem.evaluator, fun, equality, args, own.trial, callback, own)
     monitor = trace_callback(own.problem, traced, shapes, callback, progress)
@@ -149,7 +149,7 @@ def _one_lane(state: State) -> SolverState:
     return own
 
 
-def _going_on(state: State, equality: object) -> SolverState:
+def going_on(state: State, equality: object) -> SolverState:
     own = _one_lane(state)
     has_equalities = Equalities.argument in own.problem.arguments
     if equality is not None and not has_equalities:

@@ -3,8 +3,7 @@
 It owns the counts and the limits, and is the same for every problem and method.
 """
 
-import functools
-import operator
+import dataclasses
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -26,7 +25,7 @@ from jaxqn._problems.problem import Problem
 from jaxqn._status import Status, first_of
 from jaxqn._steps.protocol import Context, Stepper, Verdict
 from jaxqn._stopping.limits import Limits
-from jaxqn._stopping.protocol import Measures, Pass
+from jaxqn._stopping.protocol import Course, Pass, Recovery
 from jaxqn.curvature._operator import Operator
 
 S = TypeVar("S")
@@ -52,7 +51,7 @@ def start(solver: Solver, problem: Problem, x0: Vector, limits: Limits, guess: O
         trial=x0.map(jnp.copy),
         stepper=solver.stepper.start(blank, limits.max_step is not None, guess),
         criterion=solver.criterion.start(x0),
-        recovery=solver.recovery.start(x0),
+        recovery=solver.recovery and solver.recovery.start(x0, guess),
         scales=Scales(jnp.full((), 0, x0.dtype), x0.max_norm()),
         trace=None if solver.trace is None else trace.empty(solver.trace, x0.dtype),
     )
@@ -106,24 +105,40 @@ def _pass(flow: Lanes, state: SolverState, evaluation: Evaluation, live: Array) 
     solver, problem, limits, before, first = state.solver, state.problem, state.limits, state.point, state.nfev == 0
     context = Context(live, first, problem.precision(evaluation), state.scales, limits.max_step, problem)
     trial = problem.point(state.trial, evaluation, for_gtol=limits.gtol is not None)
-    stepper, verdict, accepted, step_status = _step(flow, solver.stepper, state.stepper, before, trial, context)
+    new, verdict, accepted, step_status = _judged(flow, state, trial, context)
     point = select(live & problem.keeps(accepted == 1, first, before, trial), trial, before)
 
-    moved = (accepted == 1) & ~first
-    now = Pass(context, limits, before, trial, point.reduced, context.is_feasible(point), moved, step_status, verdict)
-    recovery, is_stalling = solver.recovery.update(state.recovery, now)
-    criterion, is_near = solver.criterion.update(state.criterion, now)
-    nit, nfev = state.nit + moved.astype(jnp.int32), state.nfev + 1
-    new = state._replace(nit=nit, nfev=nfev, point=point, stepper=stepper, criterion=criterion, recovery=recovery)
-    if requests := [flag for flag in (is_stalling, is_near) if flag is not None]:
-        due = first | now.failed | (moved & functools.reduce(operator.or_, requests)) | (nfev % CHECK_PERIOD == 0)
-        new = _checked(flow, new, now, due & live)
+    moved, nfev, feasible = (accepted == 1) & ~first, state.nfev + 1, context.is_feasible(point)
+    now = Pass(context, limits, before, trial, point.reduced, feasible, moved, step_status, verdict, nfev)
+    proposed, criterion = (
+        solver.stepper.propose(new.stepper, point, context),
+        solver.criterion.update(new.criterion, now),
+    )
+    new = new._replace(
+        nit=state.nit + moved.astype(jnp.int32), nfev=nfev, point=point, trial=proposed, criterion=criterion
+    )
+    if solver.recovery is not None:
+        new = _checked(flow, solver.recovery, new, now)
 
-    status = solver.criterion.conclude(new.criterion, now, solver.recovery.at_precision_limit(new.recovery), new.status)
-    proposed = problem.space.rounded(solver.stepper.propose(new.stepper, point, context))
-    # In a finished lane the point and the stepper's state have not changed, so they need no select.
-    changed = _limited(new._replace(status=status, trial=proposed, point=before, stepper=state.stepper))
-    return select(live, changed, state)._replace(point=point, stepper=new.stepper)
+    status = solver.criterion.conclude(new.criterion, now, new.status)
+    # In a finished lane these parts have not changed, so they need no select.
+    old, kept = ({name: getattr(each, name) for name in ("point", "stepper", "recovery")} for each in (state, new))
+    changed = _limited(new._replace(status=status, trial=problem.space.rounded(new.trial), **old))
+    return select(live, changed, state)._replace(**kept)
+
+
+def _judged(
+    flow: Lanes, state: SolverState, trial: Point, context: Context
+) -> tuple[SolverState, Verdict, Array, Array]:
+    """Tell the trial to whoever proposed it."""
+    recovery, point, live = state.solver.recovery, state.point, context.live
+    own = context if recovery is None else context._replace(live=live & ~recovery.is_in_charge(state.recovery))
+    stepper, verdict, accepted, step_status = _step(flow, state.solver.stepper, state.stepper, point, trial, own)
+    if recovery is not None:
+        in_charge = context._replace(live=live & ~own.live)
+        recovered, stepper, also = recovery.told(state.recovery, stepper, point, trial, in_charge, flow)
+        state, accepted = state._replace(recovery=recovered), accepted | also
+    return state._replace(stepper=stepper), verdict, accepted, step_status
 
 
 def _step(
@@ -152,22 +167,24 @@ def _step(
     return state, verdict, accepted, status
 
 
-def _checked(flow: Lanes, state: SolverState, now: Pass, due: Array) -> SolverState:
-    """If they are due, apply the tests that pass over x and g, and restart the stepper if the recovery wants to."""
-    solver, point = state.solver, state.point
+def _checked(flow: Lanes, recovery: Recovery, state: SolverState, now: Pass) -> SolverState:
+    """If they are due, apply the tests that pass over x and g, and let the recovery set the course."""
+    criterion, live, first = state.solver.criterion, now.context.live, now.context.first
+    updated, is_wanted = recovery.update(state.recovery, now)
+    due = first | recovery.is_in_charge(updated) | now.failed | (now.moved & is_wanted) | (now.nfev % CHECK_PERIOD == 0)
+    due &= live
 
     def check(carry: PyTree) -> PyTree:
-        scales, criterion, recovery, status, stepper = carry
-        measures = Measures.of(now, scales, solver.stepper.propose(stepper, point, now.context) - point.x)
-        criterion, verdicts = solver.criterion.check(criterion, now, measures)
-        recovery, failures, restart = solver.recovery.check(recovery, now, measures, point)
-        status = first_of(status, *verdicts, *failures)
-        stepper = restart(flow, stepper, due & (status == Status.RUNNING.value))
-        return measures.scales, criterion, recovery, status, stepper
+        scales, recovered, status, stepper, trial = carry
+        scales = scales._replace(f=jnp.where(first, jnp.abs(now.point.f), scales.f))
+        known = dataclasses.replace(now, context=now.context._replace(scales=scales))
+        status = criterion.conclude(state.criterion, known, first_of(status, *criterion.check(state.criterion, known)))
+        recovered, course = recovery.check(recovered, known, Course(due, state.point, status, stepper, trial), flow)
+        return scales, recovered, course.status, course.stepper, course.trial
 
-    carry = state.scales, state.criterion, state.recovery, state.status, state.stepper
-    scales, criterion, recovery, status, stepper = flow.cases(carry, (due, check))
-    return state._replace(scales=scales, criterion=criterion, recovery=recovery, status=status, stepper=stepper)
+    carry = state.scales, select(live, updated, state.recovery), state.status, state.stepper, state.trial
+    scales, recovered, status, stepper, trial = flow.cases(carry, (due, check))
+    return state._replace(scales=scales, recovery=recovered, status=status, stepper=stepper, trial=trial)
 
 
 def _limited(state: SolverState) -> SolverState:

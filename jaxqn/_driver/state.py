@@ -28,7 +28,7 @@ class Solver:
     algorithm: Algorithm
     stepper: Stepper
     criterion: Criterion
-    recovery: Recovery
+    recovery: Recovery | None
     is_warm: bool  # `hess_inv0` was given
     derivative: Implicit
     trace: int | None  # how many iterations are traced
@@ -65,4 +65,10 @@ class SolverState(Record):
 
     @property
     def hess_inv(self) -> Operator:
-        return over_leading(self.solver.stepper.hess_inv, self.status.ndim)(self.stepper)
+        solver = self.solver
+
+        def one(stepper: PyTree, recovery: PyTree) -> Operator:
+            model = solver.stepper.hess_inv(stepper)
+            return model if solver.recovery is None else solver.recovery.hess_inv(recovery, model)
+
+        return over_leading(one, self.status.ndim)(self.stepper, self.recovery)

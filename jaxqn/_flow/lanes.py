@@ -126,6 +126,17 @@ def _bundled(tree: T) -> tuple[Any, Callable[[Any], T]]:
     return (gathered, others), unbundle
 
 
+def computed_once(tree: T) -> T:
+    """The same tree. XLA would repeat the logic behind its scalars in every kernel that reads one.
+
+    It never repeats a reduction, so they pass through one.
+    """
+    numbers = jax.tree.map(lambda leaf: leaf.astype(jnp.int32) if leaf.dtype == bool and not leaf.ndim else leaf, tree)
+    (gathered, others), unbundle = _bundled(numbers)
+    reduced = {name: jnp.max(lax.broadcast(array, (2,)), axis=0) for name, array in gathered.items()}
+    return jax.tree.map(lambda new, old: new.astype(old.dtype), unbundle((reduced, others)), tree)
+
+
 def gather(scalars: list[Array]) -> Array:
     # Selects fuse with the logic that feeds them, and a concatenation does not.
     places = lax.iota(jnp.int32, len(scalars))

@@ -1,6 +1,7 @@
 """The condition that holds at a solution, and the linear system of its derivative."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,10 @@ from jax import Array, lax
 
 from jaxqn._algebra.vector import Vector
 from jaxqn._driver.state import SolverState
+from jaxqn._flow.lanes import select
 from jaxqn._implicit import linear
+from jaxqn._implicit.conjugate import ConjugateInverse, conjugate_inverse
+from jaxqn._implicit.poison import is_zero, nan_unless
 from jaxqn._problems.constraints import Evaluate, Map, Solve
 from jaxqn._problems.terms import Term
 from jaxqn._steps.model import Definite
@@ -39,9 +43,9 @@ class Condition:
     def tangential(self, v: Vector) -> Vector:
         return self.problem.constraints.tangential(self.point, self.free(v))
 
-    def carried(self, inputs: Inputs, z: Unknowns, nan_if_failed: Array) -> Unknowns:
+    def carried(self, inputs: Inputs, z: Unknowns, exists: Array) -> Unknowns:
         """A function whose derivative is how z moves before the condition is restored."""
-        x = z[0] if inputs.x0 is None else z[0] + (nan_if_failed - 1).astype(z[0].dtype) * inputs.x0
+        x = z[0] if inputs.x0 is None else z[0] + (~exists).astype(z[0].dtype) * inputs.x0
         return inputs.term.pinned(self.active, x), z[1]
 
     def lagrangian(self, inputs: Inputs, z: Unknowns) -> Array:
@@ -61,36 +65,62 @@ class Condition:
             image = derivative((moved, v[1]))
             return image[0] + (v[0] - moved), image[1]
 
-        fixed_inputs, fixed_z = lax.stop_gradient((inputs, z))
-        _, hessian = jax.linearize(lambda x: self.value(fixed_inputs, (x, fixed_z[1]))[0], fixed_z[0])
-        forward, backward = (functools.partial(self._solve, each, hessian) for each in self._reduced_inverse(hessian))
-        return lax.custom_linear_solve(matrix, right, forward, backward, symmetric=self.problem.is_gradient)
+        fixed_inputs, (x, multipliers) = lax.stop_gradient((inputs, z))
+        hessian_at = functools.partial(self.hessian, fixed_inputs, multipliers)
+        hessian = hessian_at(x)
+        forward, backward = self._reduced_inverse(hessian, hessian_at)
+        return lax.custom_linear_solve(
+            matrix,
+            right,
+            functools.partial(self._solve, forward, hessian, False),
+            functools.partial(self._solve, backward, hessian, True),
+            symmetric=self.problem.is_gradient,
+        )
 
-    def _reduced_inverse(self, hessian: Map) -> linear.Inverse:
-        """The inverse on the tangent space, extended to the rest by a multiple of I of a like size."""
-        solver, point, P, H = self.state.solver, self.point, self.tangential, self.state.hess_inv
-        space, symmetric = self.problem.space, self.problem.is_gradient
-        # Conjugate gradients need a definite preconditioner.
-        learnt = H.apply if not symmetric or isinstance(solver.algorithm, Definite) else lambda v: v
+    def hessian(self, inputs: Inputs, multipliers: Array | None, x: Vector) -> Map:
+        """That of the Lagrangian; for a root, the Jacobian."""
+        return jax.linearize(lambda x: self.value(inputs, (x, multipliers))[0], x)[1]
+
+    def extended(self, hessian: Map) -> tuple[Map, Array | None]:
+        """The Hessian on the tangent space, and on the rest a multiple of I of a like size; and that multiple."""
         if not self.problem.arguments:  # the tangent space is the whole space
-            return linear.inverse(hessian, learnt, space, point.x, point.g, solver.derivative, symmetric)
-
-        scale = hessian(point.x.zeros_like() + 1).max_norm()
+            return hessian, None
+        P, scale = self.tangential, hessian(self.point.x.zeros_like() + 1).max_norm()
         scale = jnp.where(scale > 0, scale, 1)
+        return lambda v: P(hessian(P(v))) + scale * (v - P(v)), scale
 
-        def reduced(v: Vector) -> Vector:
-            return P(hessian(P(v))) + scale * (v - P(v))
+    def conjugate_inverse(self, hessian_at: Callable[[Vector], Map]) -> ConjugateInverse:
+        """Of the extended Hessian, in the order of `Space.flatten`."""
+        space, x = self.problem.space, self.point.x
 
-        def preconditioner(v: Vector) -> Vector:
-            return P(learnt(P(v))) + (v - P(v)) / scale
+        def products(nearby: Array, Z: Array) -> Array:
+            # An entry may be near enough to its bound for the shift to cross it.
+            step = self.tangential(space.unflatten(nearby) - x)
+            matrix, _ = self.extended(hessian_at(self.problem.term.path(x, step, jnp.ones((), x.dtype))))
+            return linear.products(matrix, space, Z)
 
-        return linear.inverse(reduced, preconditioner, space, point.x, point.reduced.g, solver.derivative, symmetric)
+        return conjugate_inverse(products, space.flatten(x), space.flatten(self.point.reduced.g))
 
-    def _solve(self, on_tangent_space: Solve, hessian: Map, _: object, right: Unknowns) -> Unknowns:
+    def _reduced_inverse(self, hessian: Map, hessian_at: Callable[[Vector], Map]) -> linear.Inverse:
+        solver, point, P, space = self.state.solver, self.point, self.tangential, self.problem.space
+        symmetric = self.problem.is_gradient
+        if space.size <= linear.DIRECT_LIMIT:
+            if symmetric:
+                return linear.factored(self.conjugate_inverse(hessian_at), space)
+            return linear.direct(hessian, space, point.x, point.g)
+        # Conjugate gradients need a definite preconditioner.
+        is_usable = not symmetric or isinstance(solver.algorithm, Definite)
+        learnt = self.state.hess_inv.apply if is_usable else lambda v: v
+        matrix, scale = self.extended(hessian)
+        preconditioner = learnt if scale is None else lambda v: P(learnt(P(v))) + (v - P(v)) / scale
+        return linear.matrix_free(matrix, preconditioner, space, point.x, solver.derivative, symmetric)
+
+    def _solve(self, on_tangent_space: Solve, hessian: Map, is_reverse: bool, _: object, right: Unknowns) -> Unknowns:
         b, c = right
         v, multipliers, solved = self.problem.constraints.solve_kkt(
             self.point, on_tangent_space, hessian, self.free(b), c, self.problem.space.eps
         )
         answer = self.free(v) + (b - self.free(b)), multipliers
-        is_strict = self.state.solver.derivative.on_failure == "nan"
-        return jax.tree.map(lambda a: jnp.where(solved, a, jnp.nan), answer) if is_strict else answer
+        answer = nan_unless(solved, answer) if self.state.solver.derivative.on_failure == "nan" else answer
+        # A zero cotangent stays zero, whatever the matrix of a failed solve holds.
+        return select(is_zero(right), right, answer) if is_reverse else answer

@@ -5,20 +5,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.sparse.linalg import cg, gmres
 
-from jaxqn._algebra.placement import varying, varying_axes
+from jaxqn._algebra.placement import fori_loop, varying, varying_axes
 from jaxqn._algebra.small import epsilon, matmul, matvec
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector, where
 from jaxqn._driver.derivative import Implicit
+from jaxqn._implicit.conjugate import ConjugateInverse
 from jaxqn._problems.constraints import Map, Solve
 
 # Up to this size the matrix is formed: its n products run as one batch, and cost about what a few
 # dozen in a row do.
 DIRECT_LIMIT = 100
 RESTART = 30  # of GMRES
+# Each round halves the digits by which a unit is wrong, at least. Its probes run as one batch.
+UNIT_ROUNDS, UNIT_PROBES = 4, 4
 
 
 class Inverse(NamedTuple):
@@ -28,15 +31,32 @@ class Inverse(NamedTuple):
     solve_transposed: Solve
 
 
-def inverse(
-    matrix: Map, preconditioner: Map, space: Space, x: Vector, residual: Vector, options: Implicit, symmetric: bool
+def products(matrix: Map, space: Space, Z: Array) -> Array:
+    """The matrix times each column of Z. Batches keep the memory of many products within that of a direct solve."""
+
+    def product(column: Array) -> Array:
+        return space.flatten(matrix(space.unflatten(column)))
+
+    return (jax.vmap(product)(Z.T) if len(Z) <= DIRECT_LIMIT else lax.map(product, Z.T, batch_size=DIRECT_LIMIT)).T
+
+
+def factored(inverse: ConjugateInverse, space: Space) -> Inverse:
+    def solve(b: Vector) -> tuple[Vector, Array]:
+        return space.unflatten(inverse.times(space.flatten(b))), jnp.all(inverse.signs != 0)
+
+    return Inverse(solve, solve)
+
+
+def matrix_free(
+    matrix: Map, preconditioner: Map, space: Space, x: Vector, options: Implicit, symmetric: bool
 ) -> Inverse:
-    """`matrix` is the derivative at x of a condition whose value there is `residual`."""
-    if space.size <= DIRECT_LIMIT:
-        return _direct(matrix, space, x, residual)
     tol, eps = options.tol or space.eps**0.6, space.eps
     maxiter = options.maxiter or min(10 * space.size, 5000)
     approximate = preconditioner if options.precondition else lambda v: v
+    units = x.zeros_like() + 1
+    if symmetric:
+        units = _units(matrix, x)
+        matrix, approximate = _equilibrated(matrix, approximate, units, may_drop=options.precondition)
     solve = _iterative(matrix, approximate, symmetric, maxiter)
 
     def transposed(function: Map) -> Map:
@@ -46,22 +66,53 @@ def inverse(
 
     # A singular system can still be consistent. A random vector has a share of about 1/√n in any
     # null space, so it cannot be matched much more closely than that.
-    keys = jax.random.split(jax.random.key(0), len(x.blocks))
-    noise = x.zeros_like() + Vector(
-        tuple(jax.random.normal(k, b.shape, b.dtype) for k, b in zip(keys, x.blocks, strict=True))
-    )
+    noise = x.scrambled(jnp.int32(UNIT_ROUNDS * UNIT_PROBES + 1))
     share = max(0.01 / space.size**0.5, tol)
     regular = solve(noise, share)[1] <= max(3 * share, eps**0.45)
 
     def checked(run: Callable[[Vector, float], tuple[Vector, Array]]) -> Solve:
         def solved(b: Vector) -> tuple[Vector, Array]:
-            v, error = run(b, tol)
+            v, error = run(units * b, tol)
             # The true residual stalls at ε times the condition number, while the recurrence goes on falling.
-            return v, regular & (error <= max(10 * tol, eps**0.45))
+            return units * v, regular & (error <= max(10 * tol, eps**0.45))
 
         return solved
 
     return Inverse(checked(solve), checked(solve_transposed))
+
+
+def _units(matrix: Map, x: Vector) -> Vector:
+    """Units in which the rows of a symmetric matrix have a length near 1, after Bradley and Murray (2011)."""
+
+    def one_round(k: Array, units: Vector) -> Vector:
+        seeds = UNIT_PROBES * k + jnp.arange(UNIT_PROBES, dtype=jnp.int32)
+        images = jax.vmap(lambda seed: abs(units * matrix(units * x.scrambled(seed))))(seeds)
+        return units * images.map(lambda image: _inverse_root(jnp.mean(image, axis=0)))
+
+    return fori_loop(UNIT_ROUNDS, one_round, x.zeros_like() + 1)
+
+
+def _equilibrated(matrix: Map, preconditioner: Map, units: Vector, may_drop: bool) -> tuple[Map, Map]:
+    """Both in the given units, where a small residual means a small error in every entry.
+
+    A model that has not learnt those units is dropped: it turns a probe's image further from the probe than none does.
+    """
+    probe = units.scrambled(jnp.int32(UNIT_ROUNDS * UNIT_PROBES))
+
+    def scaled(v: Vector) -> Vector:
+        return units * matrix(units * v)
+
+    def model(v: Vector) -> Vector:
+        return preconditioner(v / units) / units
+
+    def alignment(v: Vector) -> Array:
+        return (v / v.length()).dot(probe)
+
+    if not may_drop:
+        return scaled, model
+    image = scaled(probe)
+    helps = alignment(model(image)) >= 0.5 * alignment(image)
+    return scaled, lambda v: where(helps, model(v), v)
 
 
 def _iterative(
@@ -87,9 +138,10 @@ def _iterative(
     return solve
 
 
-def _direct(matrix: Map, space: Space, x: Vector, residual: Vector) -> Inverse:
+def direct(matrix: Map, space: Space, x: Vector, residual: Vector) -> Inverse:
+    """For a Jacobian at x, where the equations have the value `residual`."""
     identity = varying(jnp.eye(space.size, dtype=space.dtype), varying_axes(x))
-    A = jax.vmap(lambda e: space.flatten(matrix(space.unflatten(e))), out_axes=1)(identity)
+    A = products(matrix, space, identity)
     # Equilibrate, so that the units of the variables do not count as ill-conditioning.
     rows = columns = jnp.ones_like(identity[0])
     for _ in range(4):
@@ -110,4 +162,4 @@ def _direct(matrix: Map, space: Space, x: Vector, residual: Vector) -> Inverse:
 
 
 def _inverse_root(sizes: Array) -> Array:
-    return jax.lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
+    return lax.rsqrt(jnp.where(sizes > 0, sizes, 1))

@@ -14,8 +14,10 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxqn._algebra.vector import total
 from jaxqn._driver.state import SolverState
 from jaxqn._implicit.condition import Condition, Inputs, Unknowns
+from jaxqn._implicit.poison import tangent_unless
 from jaxqn._problems.point import Solution
 
 
@@ -29,7 +31,7 @@ def _attach_jvp(primals: tuple[Inputs, SolverState], tangents: tuple[Inputs, Any
     solution = attach(inputs, state)
     condition = Condition(state)
     z = solution.x, solution.multipliers
-    nan_if_failed = jnp.where(state.success | (state.solver.derivative.on_failure == "approximate"), 1, jnp.nan)
+    exists = state.success | (state.solver.derivative.on_failure == "approximate")
 
     # Data that is not perturbed stays out of every product.
     structure: Any
@@ -44,12 +46,12 @@ def _attach_jvp(primals: tuple[Inputs, SolverState], tangents: tuple[Inputs, Any
 
     # Active entries follow their bounds. The rest of the unknowns then restore the condition.
     def carried(theta: list[Array]) -> Unknowns:
-        return condition.carried(inputs_at(theta), z, nan_if_failed)
+        return condition.carried(inputs_at(theta), z, exists)
 
     _, dz_carried = jax.jvp(carried, (theta,), (d_theta,))
     _, drift = jax.jvp(lambda z, theta: condition.value(inputs_at(theta), z), (z, theta), (dz_carried, d_theta))
     # JAX transposes a linear solve only if every part of its right side depends on the tangents.
-    tie = 0 * sum(jnp.sum(t.ravel()[:1].real).astype(solution.x.dtype) for t in d_theta)
+    tie = 0 * total(jnp.sum(t.ravel()[:1].real).astype(solution.x.dtype) for t in d_theta)
     drift = jax.tree.map(lambda part: part + tie, drift)
     dz = jax.tree.map(jnp.subtract, dz_carried, condition.solve(inputs, z, drift))
 
@@ -66,7 +68,7 @@ def _attach_jvp(primals: tuple[Inputs, SolverState], tangents: tuple[Inputs, Any
     def finished(primal: Array, tangent: Array) -> Any:
         if not jnp.issubdtype(primal.dtype, jnp.inexact):
             return np.zeros(primal.shape, jax.dtypes.float0)
-        return tangent.astype(primal.dtype) * nan_if_failed.astype(primal.dtype)
+        return tangent_unless(exists, tangent.astype(primal.dtype) + tie.astype(primal.dtype))
 
     return solution, jax.tree.map(finished, solution, tangent)
 

@@ -133,6 +133,12 @@ class TrustRegion(Algorithm[LSR1], Restartable[TrustState, None]):
     def propose(self, state: TrustState, point: Point, context: Context) -> Vector:
         return point.x + state.step
 
+    def direction(self, state: TrustState) -> Vector:
+        return state.step
+
+    def with_direction(self, state: TrustState, direction: Vector) -> TrustState:
+        return state._replace(step=direction)
+
     def hess_inv(self, state: TrustState) -> Operator:
         H = state.B.inverse()
         return SR1Inverse(H.space, state.scaling, state.scaling, H.initial_scale(), H.rows(), H.middle(), state.B)

@@ -41,7 +41,8 @@ def end_curvature(secant: Secant) -> Array:
     ratio = 1 + theta / (secant.t * (slope - slope0))
     # θ holds 12 roundings of f, and a long sum has many ulps in each.
     clear = (jnp.abs(ratio - 1) >= 0.05) & (jnp.abs(theta) >= 6000 * secant.f_rounding)
-    return jnp.where(clear, jnp.clip(ratio, 0.1, 10), 1)
+    # No convex f reaches a ratio of 4, and s⁴ gives 2.5. Half the true gradient would give 4 at every good step.
+    return jnp.where(clear & (ratio < 3), jnp.clip(ratio, 0.1, 10), 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +68,7 @@ class ScaledBNS(Method):
 
 class ScaledBNSModel(BFGSModel[ScaledBNS, ScaledBNSState]):
     wolfe = Wolfe(growth=20)
+    measures_on_the_way = True
 
     @classmethod
     def with_memory(cls, options: ScaledBNS, memory: int) -> Method:
@@ -110,7 +112,12 @@ class ScaledBNSModel(BFGSModel[ScaledBNS, ScaledBNSState]):
         return ScaledBNSState(H, products, depth), H.descent(g, products.values)
 
     def reset(self, state: ScaledBNSState, restart: Restart) -> ScaledBNSState:
-        return ScaledBNSState(state.H.cleared(restart.scale, restart.live), state.Sg, jnp.zeros_like(state.depth))
+        H = state.H.cleared(restart.scale, restart.live)
+        H = H if restart.diagonal is None else H.from_diagonal(restart.diagonal)
+        return ScaledBNSState(H, state.Sg, jnp.zeros_like(state.depth))
+
+    def units(self, state: ScaledBNSState, like: Vector) -> Vector:
+        return state.H.initial_diagonal.map(jnp.sqrt)
 
     def hess_inv(self, state: ScaledBNSState) -> DiagonalBFGS:
         return state.H

@@ -10,7 +10,7 @@ from jax import Array
 from jaxqn._algebra.record import Record, static
 from jaxqn._algebra.rows import Rows
 from jaxqn._algebra.skeleton import PyTree
-from jaxqn._algebra.small import epsilon, matvec, orthonormaliser
+from jaxqn._algebra.small import dot, epsilon, matmul, matvec, orthonormaliser
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
 from jaxqn._flow.lanes import over_leading
@@ -54,6 +54,20 @@ class Constraints(Record):
 
     def in_words(self, point: Point) -> str:
         return ""
+
+    # For a measurement of the curvature.
+
+    def gradient(self, point: Point) -> Vector:
+        """That of the Lagrangian."""
+        return point.g
+
+    def lagrangian_change(self, point: Point, trial: Point) -> Array:
+        """With the multipliers of `point`."""
+        return trial.f - point.f
+
+    def tangent_basis(self, point: Point, axes: Rows, free: Array) -> tuple[Rows, Array]:
+        """Combinations of the axes, and which of them span the tangent space."""
+        return axes, free
 
     # For derivatives.
 
@@ -151,6 +165,17 @@ class Equalities(Constraints):
     def in_words(self, point: Point[Linearisation]) -> str:
         allowed = "" if self.ctol is None else f" (ctol = {float(self.ctol):.3g})"
         return f"violation is {float(point.detail.violation):.3g}{allowed}, and the "
+
+    def gradient(self, point: Point[Linearisation]) -> Vector:
+        return point.reduced.g
+
+    def lagrangian_change(self, point: Point[Linearisation], trial: Point[Linearisation]) -> Array:
+        return trial.f - point.f + dot(point.detail.multipliers, trial.detail.c - point.detail.c)
+
+    def tangent_basis(self, point: Point[Linearisation], axes: Rows, free: Array) -> tuple[Rows, Array]:
+        normals = matmul(axes.cross(point.detail.A), point.detail.T)
+        Q = jnp.linalg.svd(normals)[0]
+        return axes.mix(Q.T), jnp.arange(len(axes)) >= jnp.sum(jnp.any(point.detail.T != 0, axis=0))
 
     def lagrangian(self, f: Array, evaluation: Evaluation, multipliers: Array | None) -> Array:
         assert multipliers is not None

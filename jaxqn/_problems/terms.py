@@ -34,6 +34,32 @@ class Term(Record):
     def outputs(self, outputs: Outputs, point: Point, space: Space) -> Outputs:
         return outputs
 
+    def movable(self, point: Point, v: Vector) -> Vector:
+        """v on the entries that h does not hold in place."""
+        return v
+
+    def path(self, x: Vector, p: Vector, t: Array) -> Vector:
+        return x + t * p
+
+    def unblocked(self, x: Vector, p: Vector) -> Vector:
+        """p on the entries that can start along it."""
+        return p
+
+    def inward(self, x: Vector, p: Vector) -> Vector:
+        """p on those entries, and −p on the others."""
+        return p
+
+    def room(self, x: Vector, p: Vector) -> Array:
+        """The t up to which the path of those entries is straight."""
+        return jnp.full((), jnp.inf, x.dtype)
+
+    def roomier(self, x: Vector, p: Vector) -> Vector:
+        """p, or −p if the path bends that less."""
+        return p
+
+    def changes_face(self, before: Point, point: Point) -> Array:
+        return jnp.array(False)
+
     # A derivative keeps the active set of the solution.
 
     def active(self, point: Point) -> Vector | None:
@@ -71,10 +97,30 @@ class Box(Term):
         met = self.breakpoints(x, p).map(jnp.less_equal, t)
         return where(met, where(p.map(jnp.greater, 0), self.upper, self.lower), self.clip(x + t * p))
 
-    def free_gradient(self, x: Vector, g: Vector) -> Vector:
-        """g, but zero where it presses an entry against its bound."""
-        held = x.map(lambda x, g, low, up: ((x <= low) & (g > 0)) | ((x >= up) & (g < 0)), g, self.lower, self.upper)
-        return where(held, g.zeros_like(), g)
+    def held(self, x: Vector, g: Vector) -> Vector:
+        """Whether g presses each entry against its bound."""
+        return x.map(lambda x, g, low, up: ((x <= low) & (g > 0)) | ((x >= up) & (g < 0)), g, self.lower, self.upper)
+
+    def movable(self, point: Point, v: Vector) -> Vector:
+        return where(
+            self.held(point.x, point.g).map(jnp.logical_or, self.lower.map(jnp.equal, self.upper)), v.zeros_like(), v
+        )
+
+    def unblocked(self, x: Vector, p: Vector) -> Vector:
+        return where(self.breakpoints(x, p).map(jnp.greater, 0), p, 0)
+
+    def inward(self, x: Vector, p: Vector) -> Vector:
+        return where(self.breakpoints(x, p).map(jnp.greater, 0), p, -p)
+
+    def room(self, x: Vector, p: Vector) -> Array:
+        return -(-self.breakpoints(x, self.unblocked(x, p))).max()
+
+    def roomier(self, x: Vector, p: Vector) -> Vector:
+        ahead, behind = (self.breakpoints(x, way).map(jnp.minimum, 1).sum() for way in (p, -p))
+        return p * jnp.where(behind > ahead, -1, 1).astype(p.dtype)
+
+    def changes_face(self, before: Point, point: Point) -> Array:
+        return self.held(before.x, before.g).map(jnp.not_equal, self.held(point.x, point.g)).max()
 
     def start(self, x0: Vector, status: Array) -> tuple[Vector, Array]:
         valid = ~self.lower.map(lambda low, high: ~is_interval(low, high), self.upper).max()
@@ -82,7 +128,7 @@ class Box(Term):
 
     def reduce(self, point: Point, for_gtol: bool) -> Point:
         x, g = point.x, point.reduced.g
-        free = self.free_gradient(x, g)
+        free = where(self.held(x, g), g.zeros_like(), g)
         # SciPy's projected gradient mixes the units of x and g, so only `gtol` is tested on it.
         tested = g.map(jnp.clip, x - self.upper, x - self.lower) if for_gtol else free
         return point._replace(reduced_gradient=ReducedGradient(free, tested.max_norm()))

@@ -27,7 +27,8 @@ def message(state: SolverState) -> str:
     )
     distance = f"{state.problem.in_words(state.point)} ({solver.criterion.demand(state.criterion, limits, eps)})"
     ending = Ending(status, state.point, limits, eps, distance)
-    own = solver.recovery.explain(state.recovery, ending) or solver.criterion.explain(state.criterion, ending)
+    own = solver.recovery and solver.recovery.explain(state.recovery, ending)
+    own = own or solver.criterion.explain(state.criterion, ending)
     return f"{status.name}: {own or _explanation(ending)}"
 
 

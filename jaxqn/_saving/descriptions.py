@@ -42,7 +42,10 @@ def description(state: SolverState) -> dict[str, Any]:
     lane = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[len(batch) :], a.dtype), state)
     tolerances = vars(state.limits) | {"ctol": problem.constraints.ctol}
     # A diagonal `hess_inv0` may stay in the state, as a scaling of x.
-    is_scaled = solver.is_warm and jax.eval_shape(lambda s: s.hess_inv.without_scaling()[1], lane) is not None
+    is_scaled = (
+        solver.is_warm
+        and jax.eval_shape(lambda s: solver.stepper.hess_inv(s.stepper).without_scaling()[1], lane) is not None
+    )
 
     def outlined(tree: PyTree) -> dict[str, Any]:
         is_like_x = problem.space.skeleton.treedef == jax.tree.structure(tree)

@@ -61,7 +61,10 @@ def import_state(
     Space.of(like, "like")
     with _reading_description():
         template = descriptions.template(description, like, aux=aux_like, equality=equality_like, fun=fun_like)
-    found = arrays.checked(data, jax.eval_shape(arrays.named, template))
+    expected = jax.eval_shape(arrays.named, template)
+    if zero := description.get("zero"):
+        data = {name: np.zeros(a.shape, a.dtype) for name, a in expected.items() if name.startswith(zero)} | data
+    found = arrays.checked(data, expected)
     if not isinstance(status := found["status"], jax.core.Tracer) and (odd := np.setdiff1d(status, list(Status))).size:
         raise ValueError(f"The saved state has the status {odd[0]}, which is no jaxqn.Status.")
     space, given = template.problem.space, split(like)[0]

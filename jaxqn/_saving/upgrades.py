@@ -16,20 +16,17 @@ RENAMED = {
     "inner": "stepper",
     "watch.f_start": "scales.f",
     "watch.x_start": "scales.x",
-    "watch.g_start": "criterion.g_start",
-    "watch.calm": "criterion.short_steps",
     "watch.f_mark": "criterion.f_at_gain",
-    "watch.f_failed": "recovery.f_at_failure",
-    "watch.g_failed": "recovery.g_at_failure",
-    "watch.promised": "recovery.predicted_decrease",
-    "watch.negligible": "recovery.rounding_level",
-    "watch.strikes": "recovery.stage",
-    "watch.pardons": "recovery.extra_restarts",
 }
 RENAMED_BY_KIND = {
-    "minimisation": {"watch.idle": "recovery.stalled_iterations", "watch": "recovery"},
+    "minimisation": {"watch.idle": "recovery.progress.stalled_iterations", "watch": "recovery.progress"},
     "root": {"watch.idle": "criterion.stalled_evaluations", "watch": "criterion"},
 }
+# What only the stopping rule of format 1 read. A measurement of the curvature has taken its place.
+RETIRED = [
+    f"watch.{name}"
+    for name in ("g_start", "calm", "f_failed", "g_failed", "promised", "negligible", "strikes", "pardons")
+]
 METHODS = {"ScaledBNS": "scaled-bns", "CorrectedBNS": "corrected-bns", "BroydenClass": "broyden-class"}
 
 
@@ -48,9 +45,11 @@ def from_format_1(old: dict[str, Any], arrays: dict[str, Any]) -> tuple[dict[str
         "constraints": None if old["equality"]["containers"] is None else "equality",
         "method": METHODS.get(old["method"], old["method"].lower()),
         "options": options,
+        "zero": "recovery.",  # a part under this name that is missing is 0, as no measurement has begun
     }
     renamed = RENAMED | RENAMED_BY_KIND[kind]
     starts = re.compile(rf"^({'|'.join(map(re.escape, renamed))})\b")
+    arrays = {name: array for name, array in arrays.items() if name not in RETIRED}
     return description, {
         starts.sub(lambda m: renamed[m[0]], name.replace(".blocks", "")): a for name, a in arrays.items()
     }

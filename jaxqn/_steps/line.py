@@ -76,6 +76,9 @@ class Line(Restartable[LineState[M], None]):
     def hess_inv(self, state: LineState) -> Operator:
         return self.model.hess_inv(state.model).with_scaling(state.scaling)
 
+    def units(self, state: LineState[M], like: Vector) -> Vector:
+        return scaled(state.scaling, self.model.units(state.model, like))
+
     # A path that is not straight redefines the next four.
 
     def tangent(self, state: LineState[M], point: Point, context: Context) -> Vector:

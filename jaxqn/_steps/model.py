@@ -68,6 +68,8 @@ class Algorithm(Generic[O]):
     options: O
     space: Space
 
+    measures_on_the_way: ClassVar[bool] = False  # on few variables, it gives way early to Newton steps
+
     @classmethod
     def resolved(cls, options: O, space: Space) -> O:
         """The options with every choice made that changes how a state is read. A state stores these."""
@@ -113,6 +115,10 @@ class Model(Algorithm[O], ABC, Generic[O, M]):
     def adopt(self, state: M, guess: Operator) -> tuple[M, Vector | None]:
         """Start from `hess_inv0`. If a scaling comes back, the model is shown the variables x/scaling."""
         return state, diagonal_of(guess).diagonal().map(jnp.sqrt)
+
+    def units(self, state: M, like: Vector) -> Vector:
+        """Typical lengths of the entries of x, up to one factor."""
+        return like.zeros_like() + 1
 
     def restart_scale(self, proposed: Array) -> Array:
         """The multiple of I that an optax transformation restarts from."""

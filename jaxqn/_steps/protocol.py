@@ -2,7 +2,7 @@
 
 import enum
 from abc import ABC, abstractmethod
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from jax import Array
 
@@ -40,6 +40,7 @@ class Restart(NamedTuple):
     step: Vector
     scale: Array
     live: Array
+    diagonal: Vector | None = None  # a better H, for a model that can hold it
 
 
 class Verdict(NamedTuple):
@@ -92,3 +93,14 @@ class Restartable(Stepper[S, D]):
     @abstractmethod
     def restart(self, state: S, restart: Restart, context: Context) -> S:
         """Called after a failure, and at x0 unless there is a `hess_inv0`."""
+
+    def units(self, state: S, like: Vector) -> Vector:
+        """Typical lengths of the entries of x, up to one factor."""
+        return like.zeros_like() + 1
+
+    def direction(self, state: Any) -> Vector:
+        """A vector that `restart` overwrites. So the recovery may keep its own there while it is in charge."""
+        return state.direction
+
+    def with_direction(self, state: Any, direction: Vector) -> S:
+        return state._replace(direction=direction)

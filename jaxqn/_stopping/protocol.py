@@ -1,24 +1,25 @@
-"""What the driver asks of a convergence criterion, which only judges, and of a recovery, which restarts or gives up.
+"""What the driver asks of a criterion, which only judges, and of a recovery, which may take charge of the solve.
 
-Each has an `update` on scalars, for every evaluation, and a `check` that may use x and g. The
-driver calls both checks in one rare branch: at x0, after a failure, and when an `update` asks.
+Each has an `update` on scalars, for every evaluation, and a `check` that may use x and g. The driver calls
+both checks in one rare branch: at x0, after a failure, and when the recovery asks or is in charge.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._algebra.vector import Vector, where
+from jaxqn._algebra.skeleton import PyTree
+from jaxqn._algebra.vector import Vector
 from jaxqn._flow.lanes import Lanes
-from jaxqn._problems.point import Point, Scales
+from jaxqn._problems.point import Point
 from jaxqn._status import Case, Status
 from jaxqn._steps.protocol import Context, StepStatus, Verdict
 from jaxqn._stopping.limits import Limits
+from jaxqn.curvature._operator import Operator
 
 C = TypeVar("C")
 
@@ -36,6 +37,7 @@ class Pass:
     moved: Array  # the trial was accepted, and it was not x0
     step_status: Array
     verdict: Verdict
+    nfev: Array
 
     @property
     def failed(self) -> Array:
@@ -47,24 +49,14 @@ class Pass:
         return jnp.where(self.feasible, self.point.g_norm, jnp.inf)
 
 
-class Measures(NamedTuple):
-    """The sums over x and g that both checks read. They are made once, as each costs an all-reduce on a mesh."""
+class Course(NamedTuple):
+    """How the solve is to go on. A recovery's check may change the last three."""
 
-    scales: Scales  # unlike those of the context, they are known at x0 too
-    gx_max: Array  # of |gᵢxᵢ|
-    gx_sum: Array
-    x_norm: Array
-    relative_step: Array  # the largest entry of the next step, relative to x
-
-    @staticmethod
-    def of(now: Pass, scales: Scales, step: Vector) -> "Measures":
-        x = now.point.x
-        gx, x_norm = abs(now.point.g * x), x.norm()
-        # An entry near zero is measured against the others, and if all vanish, against the start.
-        floor = jnp.maximum(x_norm / x.size**0.5, 1e-3 * jnp.minimum(1, scales.x))
-        relative_step = (step / where(abs(x).map(jnp.greater, floor), x, floor)).max_norm()
-        scales = scales._replace(f=jnp.where(now.context.first, jnp.abs(now.point.f), scales.f))
-        return Measures(scales, gx.max(), gx.sum(), x_norm, relative_step)
+    live: Array
+    point: Point  # with the whole gradient, for the stepper
+    status: Array
+    stepper: PyTree
+    trial: Vector
 
 
 class Ending(NamedTuple):
@@ -80,14 +72,13 @@ class Ending(NamedTuple):
 class Criterion(Protocol[C]):
     def start(self, x: Vector) -> C: ...
 
-    def update(self, state: C, now: Pass) -> tuple[C, Array | None]:
-        """Also whether an iterate here should be checked; None if it never need be."""
+    def update(self, state: C, now: Pass) -> C: ...
 
-    def check(self, state: C, now: Pass, measures: Measures) -> tuple[C, list[Case]]:
-        return state, []
+    def check(self, state: C, now: Pass) -> list[Case]:
+        return []
 
-    def conclude(self, state: C, now: Pass, at_limit: Array, status: Array) -> Array:
-        """The status after the tests on scalars, which end every pass. `at_limit` is the recovery's evidence."""
+    def conclude(self, state: C, now: Pass, status: Array) -> Array:
+        """The status after the tests on scalars, which end every pass."""
 
     def demand(self, state: C, limits: Limits, eps: float) -> str:
         """What it asks for, in words."""
@@ -96,30 +87,29 @@ class Criterion(Protocol[C]):
         """The message, if the status is its own."""
 
 
-# From the stepper's state, and whether the solve goes on, to that state after any restart.
-Restarter = Callable[[Lanes, Any, Array], Any]
+class Recovery(Protocol[C]):
+    """A stepper that makes its own restarts needs none."""
 
+    def start(self, x: Vector, guess: Operator | None) -> C: ...
 
-@dataclasses.dataclass(frozen=True)
-class Recovery(Generic[C]):
-    """The defaults do nothing, which suits a stepper that makes its own restarts."""
+    def is_in_charge(self, state: C) -> Array:
+        """Whether the trial is its own. The stepper is then not told of it."""
 
-    def start(self, x: Vector) -> C | None:
-        return None
+    def told(
+        self, state: C, stepper: PyTree, point: Point, trial: Point, context: Context, flow: Lanes
+    ) -> tuple[C, PyTree, Array]:
+        """Also the stepper's state, and 1 if the trial is accepted. The lanes that it is in charge of are live."""
 
-    def update(self, state: C, now: Pass) -> tuple[C, Array | None]:
-        return state, None
+    def update(self, state: C, now: Pass) -> tuple[C, Array]:
+        """Also whether an iterate here should be checked."""
 
-    def check(self, state: C, now: Pass, measures: Measures, point: Point) -> tuple[C, list[Case], Restarter]:
-        """`point` has the whole gradient, for the stepper."""
-        return state, [], lambda flow, stepper_state, running: stepper_state
+    def check(self, state: C, now: Pass, course: Course, flow: Lanes) -> tuple[C, Course]: ...
 
-    def at_precision_limit(self, state: C) -> Array:
-        """Whether its restarts have shown that any gain is lost in rounding."""
-        return cast(Array, np.False_)
+    def hess_inv(self, state: C, model: Operator) -> Operator:
+        """The best that is known, given the stepper's model."""
 
     def explain(self, state: C, ending: Ending) -> str | None:
-        return None
+        """The message, if the status is its own."""
 
 
 def precision_advice(ending: Ending, name: str) -> str:

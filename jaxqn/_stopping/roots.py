@@ -35,10 +35,9 @@ class BackwardError(Criterion[ErrorState]):
         error, f_at_gain = (jnp.full((), jnp.inf, x.dtype) for _ in range(2))
         return ErrorState(x.zeros_like(), error, f_at_gain, jnp.zeros((), jnp.int32))
 
-    def update(self, state: ErrorState, now: Pass) -> tuple[ErrorState, None]:
+    def update(self, state: ErrorState, now: Pass) -> ErrorState:
         before, trial, best = now.before, now.trial, now.point
-        size, length = now.context.scales.size(best.x), (trial.x - before.x).max_norm()
-        size = jnp.where(size > 0, size, 1)
+        size, length = _size(now), (trial.x - before.x).max_norm()
         local = ~now.context.first & (length > 0) & (length <= LOCAL * size) & jnp.isfinite(trial.f)
         fading = jnp.where(trial.f < before.f, jnp.where(local, 0.5, 0), 1).astype(size.dtype)
         slopes = (fading * state.slopes).map(jnp.maximum, where(local, abs(trial.g - before.g) / length, 0))
@@ -48,12 +47,14 @@ class BackwardError(Criterion[ErrorState]):
         error = jnp.where(slopes.max() > 0, ratios.max() / size, jnp.inf)
         gained = best.f < 0.99 * state.f_at_gain
         stalled = jnp.where(gained, 0, state.stalled_evaluations + 1)
-        return ErrorState(slopes, error, jnp.where(gained, best.f, state.f_at_gain), stalled), None
+        return ErrorState(slopes, error, jnp.where(gained, best.f, state.f_at_gain), stalled)
 
-    def conclude(self, state: ErrorState, now: Pass, at_limit: Array, status: Array) -> Array:
+    def conclude(self, state: ErrorState, now: Pass, status: Array) -> Array:
         first, eps, point, limits = now.context.first, now.context.eps, now.point, now.limits
         if limits.gtol is None:
-            converged = (state.error <= eps ** (2 / 3)) | (first & (point.g_norm == 0))
+            # A root near 0 has a size of its own. Only an x that is ε² of the start counts as 0.
+            size = jnp.maximum(point.x.max_norm(), eps**2 * jnp.minimum(1, now.context.scales.x))
+            converged = (state.error * _size(now) <= eps ** (2 / 3) * size) | (first & (point.g_norm == 0))
         else:
             converged = point.g_norm <= limits.gtol
         return first_of(
@@ -81,3 +82,9 @@ class BackwardError(Criterion[ErrorState]):
                     "equations one scale."
                 )
         return None
+
+
+def _size(now: Pass) -> Array:
+    """Of the best point, for the rounding of F, which does not shrink with x."""
+    size = now.context.scales.size(now.point.x)
+    return jnp.where(size > 0, size, 1)

@@ -17,7 +17,7 @@ from jaxqn._checks import UNLIMITED, count, static_integer
 from jaxqn._methods.dense import BFGS
 from jaxqn._methods.lbfgs import LBFGS
 from jaxqn._status import Status, first_of
-from jaxqn._stopping.convergence import GRADIENT_TOLERANCE, Convergence, Evidence
+from jaxqn._stopping.convergence import GRADIENT_TOLERANCE, Convergence
 from jaxqn._stopping.limits import Limits
 from jaxqn._stopping.protocol import Pass
 from jaxqn.scipy._options import refuse_unknown
@@ -113,7 +113,7 @@ class JaxCriterion(Convergence):
     order: float
     least_gtol: float
 
-    def conclude(self, state: Evidence, now: Pass, at_limit: Array, status: Array) -> Array:
+    def conclude(self, state: None, now: Pass, status: Array) -> Array:
         point, limits = now.point, now.limits
         assert limits.gtol is not None
         size = point.g_norm
@@ -126,7 +126,7 @@ class JaxCriterion(Convergence):
             small = (limits.ftol > 0) & (now.before.f - point.f < limits.ftol)
             cases.append((now.moved & ~now.failed & small, Status.SMALL_DECREASE))
         now = dataclasses.replace(now, limits=limits._replace(gtol=None, ftol=None))
-        return super().conclude(state, now, at_limit, first_of(status, *cases))
+        return super().conclude(state, now, first_of(status, *cases))
 
 
 def _checked_norm(order: Any) -> float:

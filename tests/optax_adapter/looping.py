@@ -6,7 +6,6 @@ import optax
 import pytest
 
 import jaxqn
-from tests.objectives import quick_jit
 
 FORMS = {
     "searched": lambda method="lbfgs": jaxqn.optax.quasi_newton(method),
@@ -36,4 +35,4 @@ def loop(solver, fun, x, steps, state=None):
 
 
 def train(solver, fun, x, steps):
-    return quick_jit(lambda x: loop(solver, fun, x, steps))(x)
+    return jax.jit(lambda x: loop(solver, fun, x, steps))(x)

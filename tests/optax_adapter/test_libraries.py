@@ -13,7 +13,7 @@ from numpyro.infer import SVI, Trace_ELBO
 from numpyro.infer.autoguide import AutoDelta
 
 import jaxqn
-from tests.objectives import assert_close, quick_jit
+from tests.objectives import assert_close
 
 INPUTS = np.linspace(-2, 2, 40, dtype="float32")[:, None]
 TARGETS = np.sin(2 * INPUTS)  # a straight line leaves an error of 0.5
@@ -57,7 +57,7 @@ def test_train_state():
     solver = optax.chain(jaxqn.optax.scale_by_quasi_newton(), optax.scale_by_learning_rate(1.0))
     state = TrainState.create(apply_fn=model.apply, params=model.init(jax.random.key(0), INPUTS), tx=solver)
     loss = lambda params: error(model.apply(params, INPUTS))
-    step = quick_jit(lambda state: state.apply_gradients(grads=jax.grad(loss)(state.params)))
+    step = jax.jit(lambda state: state.apply_gradients(grads=jax.grad(loss)(state.params)))
     for _ in range(300):
         state = step(state)
     assert loss(state.params) < 1e-3

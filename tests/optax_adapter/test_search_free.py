@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import jaxqn
-from tests.objectives import CENTRE, METHODS, assert_close, assert_identical, bowl, quick_jit
+from tests.objectives import CENTRE, METHODS, assert_close, assert_identical, bowl
 from tests.optax_adapter.looping import each_form, stepper, train
 
 DEFINITE = [method for method in METHODS if method not in ("sr1", "lsr1", "rhr")]  # `lrhr` runs the code of `rhr`
@@ -67,7 +67,7 @@ def test_every_direction_leads_downhill(method):
         direction, state = solver.update(g, state, x)
         return (x - rate * direction + jump, state), direction
 
-    run = quick_jit(lambda x: jax.lax.scan(step, (x, solver.init(x)), (g, rates, jumps)))
+    run = jax.jit(lambda x: jax.lax.scan(step, (x, solver.init(x)), (g, rates, jumps)))
     (_, state), directions = jax.device_get(run(np.ones(6, "float32")))
     useless = ~np.isfinite(g).all(axis=1) | ~g.any(axis=1)
     assert not directions[useless].any()
@@ -107,7 +107,7 @@ def test_a_mask_may_hide_everything(form):
 
 def test_inject_hyperparams():
     solver = optax.inject_hyperparams(jaxqn.optax.lbfgs, static_args="memory_size")(0.25, linesearch=None)
-    step, x = quick_jit(stepper(solver, bowl)), np.zeros(3)
+    step, x = jax.jit(stepper(solver, bowl)), np.zeros(3)
     state = solver.init(x)
     assert np.linalg.norm(step(x, state)[0]) == pytest.approx(0.25)
     state.hyperparams["learning_rate"] *= 2

@@ -11,7 +11,7 @@ import optax
 import pytest
 
 import jaxqn
-from tests.objectives import CENTRE, assert_close, bowl, quick_jit, valley
+from tests.objectives import CENTRE, assert_close, bowl, valley
 from tests.optax_adapter.looping import FORMS, each_form, each_search, loop, stepper, train
 
 START = np.array([-1.2, 1, -1.2, 1])
@@ -19,11 +19,13 @@ START = np.array([-1.2, 1, -1.2, 1])
 
 @functools.cache
 def iterates(method):
+    """With a `gtol`, `minimize` makes no measurement on the way, as optax never does."""
+
     def step(state, _):
         state = jaxqn.step(valley, state)
         return state, (state.x, state.nfev)
 
-    return quick_jit(lambda x: jax.lax.scan(step, jaxqn.init(x, method=method), length=20)[1])(START)
+    return jax.jit(lambda x: jax.lax.scan(step, jaxqn.init(x, method=method, gtol=1e-8), length=20)[1])(START)
 
 
 # Each reads another part of a step: the values, the length t, its own last direction, sᵀBs.
@@ -46,7 +48,7 @@ def test_a_search_across_calls_makes_the_evaluations_of_minimize():
 
 def test_the_best_point_is_kept_while_the_search_tries_worse_ones():
     solver, x, seen = jaxqn.optax.value_only("lbfgs"), np.array([1.1, 1.0]), []
-    step, state = quick_jit(stepper(solver, valley)), solver.init(x)
+    step, state = jax.jit(stepper(solver, valley)), solver.init(x)
     for _ in range(6):
         seen.append((float(valley(x)), np.asarray(x)))
         x, state = step(x, state)
@@ -74,7 +76,7 @@ def test_the_state_serves_value_and_grad_from_state_and_keywords_are_routed():
 
     solver = optax.chain(optax.identity(), jaxqn.optax.lbfgs(learning_rate=optax.constant_schedule(30.0)))
 
-    @quick_jit
+    @jax.jit
     def step(x, state, centre):
         value, grad = optax.value_and_grad_from_state(fun)(x, state=state, centre=centre)
         updates, state = solver.update(grad, state, x, value=value, grad=grad, value_fn=fun, centre=centre, unknown=1)
@@ -109,7 +111,7 @@ def test_it_comes_to_rest_and_wakes_when_the_objective_changes(form):
     def fun(x, tilt):
         return valley(x) + tilt * jnp.sum(jnp.sin(x))
 
-    run = quick_jit(lambda x, state, tilt: loop(solver, lambda x: fun(x, tilt), x, 500, state))
+    run = jax.jit(lambda x, state, tilt: loop(solver, lambda x: fun(x, tilt), x, 500, state))
     x, state = start, solver.init(start)
     for tilt in 0.0, 1.0, -2.0:  # the least value is first zero, then rises, then falls
         x, state, path = run(x, state, tilt)
@@ -131,7 +133,7 @@ def test_trouble_in_one_lane_of_a_batch_stays_there(form):
     scales = np.array([1, 1, 1e-100, 1e100, 1, 0])
     beyond = np.array([np.nan, np.inf, -np.inf, np.nan, np.nan, 0])
     run = jax.vmap(lambda x, *args: loop(form(), lambda x: fun(x, *args), x, 100))
-    x, _, path = quick_jit(run)(starts, scales, beyond)
+    x, _, path = jax.jit(run)(starts, scales, beyond)
     assert np.isfinite(path).all()
     assert_close(x[:4] - answer, 0, atol=1e-9)
     assert (x[4:] == starts[4:]).all()
@@ -142,7 +144,7 @@ def test_a_wrong_gradient_and_an_unbounded_objective_leave_the_parameters_finite
     def fun(x, is_wrong):
         return jnp.where(is_wrong, 2 * jax.lax.stop_gradient(bowl(x)) - bowl(x), jnp.sum(x))
 
-    run = quick_jit(lambda is_wrong: loop(form(), lambda x: fun(x, is_wrong), np.zeros(3, "float32"), 300)[0])
+    run = jax.jit(lambda is_wrong: loop(form(), lambda x: fun(x, is_wrong), np.zeros(3, "float32"), 300)[0])
     assert bowl(run(True)) <= bowl(np.zeros(3)) * (1 + 1e-3)
     assert np.isfinite(run(False)).all() and (run(False) < -1e10).all()
 

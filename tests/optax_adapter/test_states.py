@@ -12,7 +12,7 @@ import orbax.checkpoint
 import pytest
 
 import jaxqn
-from tests.objectives import LINE_METHODS, assert_close, assert_identical, bowl, distance, quick_jit, valley
+from tests.objectives import LINE_METHODS, assert_close, assert_identical, bowl, distance, valley
 from tests.optax_adapter.looping import FORMS, each_form, loop, stepper, train
 
 
@@ -94,7 +94,7 @@ def test_the_history_is_sharded_like_the_parameters(form, axis):
     solver = form()
     with jax.set_mesh(mesh):
         state = solver.init(x)
-        run = quick_jit(lambda x, state: loop(solver, lambda x: distance(x, dict.fromkeys(x, 0.5)), x, 40, state)[:2])
+        run = jax.jit(lambda x, state: loop(solver, lambda x: distance(x, dict.fromkeys(x, 0.5)), x, 40, state)[:2])
         compiled = run.lower(x, state).compile()
         x, after = compiled(x, state)
     assert_close(jax.device_get(x), dict.fromkeys(x, 0.5), atol=1e-8)

@@ -7,8 +7,6 @@ import pytest
 
 import jaxqn
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 def test_a_success_at_the_precision_limit_has_its_derivative():
     random = np.random.default_rng(0)

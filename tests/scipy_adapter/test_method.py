@@ -220,10 +220,11 @@ def test_failures(fun, jac, cause):
 
 @pytest.mark.parametrize("constraints", [(), LinearConstraint([[1, 1]], 0, 0)], ids=["Wolfe", "merit"])
 def test_maxls_limits_each_search(constraints):
-    """f is finite only at x0, so that all three searches fail."""
+    """f is finite only at x0, so that all four searches fail, and so does every probe."""
     fun = lambda x: 1.0 if x.tolist() == [0, 0] else np.nan
-    found = solve(fun, [0, 0], jac=lambda x: [1, 2], constraints=constraints, options={"maxls": 2, "maxcor": 1})
-    assert (found.status, found.nfev) == (2, 1 + 3 * 2)
+    options = ({"maxls": maxls, "maxcor": 1} for maxls in (2, 5))
+    short, long = (solve(fun, [0, 0], jac=lambda x: [1, 2], constraints=constraints, options=each) for each in options)
+    assert short.status == long.status == 2 and long.nfev - short.nfev == 4 * (5 - 2) and short.nfev < 60
 
 
 def test_method_and_maxcor_choose_the_model():

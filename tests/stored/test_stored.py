@@ -1,5 +1,6 @@
 """Saved states open whole, and go on as they did."""
 
+import collections
 import gzip
 
 import flax.serialization
@@ -9,22 +10,24 @@ import pytest
 
 import jaxqn
 from jaxqn import Status
-from tests.objectives import assert_close, quick_jit
+from tests.objectives import assert_close
 from tests.stored.cases import FOLDER, SOLVES, TRAININGS, flat, training_path
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+# The counters of the first stopping rule, which a measurement has replaced.
+COUNTERS = ["g_start", "calm", "f_failed", "g_failed", "promised", "negligible", "strikes", "pardons"]
+RETIRED = [f"watch.{name}" for name in COUNTERS]
 
 
 def contents(data):
     """The arrays of a state, whatever their names."""
-    arrays = (np.asarray(array) for name, array in data.items() if name not in ("format", "description"))
-    return sorted((array.dtype.name, array.shape, array.tobytes()) for array in arrays)
+    arrays = (np.asarray(array) for name, array in data.items() if name not in ("format", "description", *RETIRED))
+    return collections.Counter((array.dtype.name, array.shape, array.tobytes()) for array in arrays)
 
 
 def assert_goes_on(case, start, x, later, moves=True):
     tolerance = 1e-6 if np.finfo(later.dtype).bits == 64 else 1e-4
     assert (np.abs(x - later).max() > 10 * max(tolerance, 1e-4)) == moves
-    assert_close(quick_jit(case.later)(start), later, tolerance)
+    assert_close(jax.jit(case.later)(start), later, tolerance)
 
 
 @pytest.mark.parametrize(("version", "name"), [(version, name) for version in SOLVES for name in SOLVES[version]])
@@ -33,7 +36,8 @@ def test_a_solve(version, name):
     later = data.pop("later")
     state = jaxqn.import_state(data, like=case.x0)
     assert data["format"] == version and np.all(state.status == case.status)
-    assert contents(jaxqn.export_state(state)) == contents(data)
+    opened, saved = contents(jaxqn.export_state(state)), contents(data)
+    assert not saved - opened and not any(any(values) for _, _, values in opened - saved)
     x = jax.vmap(flat)(state.x) if case.lanes else flat(state.x)
     assert_goes_on(case, state, x, later, moves=case.status in (Status.MAXITER, Status.MAXFUN))
 
