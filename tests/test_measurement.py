@@ -9,6 +9,8 @@ from jax.scipy.sparse.linalg import cg
 
 import jaxqn
 from jaxqn import Status
+from jaxqn._flow import sparing
+from jaxqn._measurement import site
 from tests import designs, sweep_fits
 from tests.objectives import full_jit
 
@@ -214,3 +216,35 @@ def test_a_solve_is_resumed_from_a_file_at_any_pass(n):
         saved = jaxqn.export_state(jaxqn.resume(loss, start, maxfun=maxfun).state)
         resumed = jaxqn.resume(loss, jaxqn.import_state(saved, like=x0), maxfun=5000)
         assert resumed.nfev == whole.nfev and (resumed.x == whole.x).all()
+
+
+def test_with_many_variables_a_short_newton_step_that_gains_little_is_the_last(monkeypatch):
+    H, centre = rotated(np.geomspace(1e-3, 1, 120)), np.cos(np.arange(120))
+
+    def solve():
+        return jaxqn.minimize(lambda x: quadratic(x, H, centre, 0.1), np.zeros(120), method="lbfgs")
+
+    result = solve()
+    monkeypatch.setattr(site, "LAST_GAIN", 0)
+    assert result.status == Status.CONVERGED and result.nfev < solve().nfev
+    assert np.abs(result.x - centre).max() <= 3e-2 and result.fun - 0.1 <= 1e-7
+
+
+@pytest.mark.parametrize("is_batch", [False, True], ids=["one solve", "a batch in a box"])
+def test_the_form_for_long_vectors_gives_the_same_solves(is_batch, monkeypatch):
+    H, centres = rotated(np.geomspace(0.1, 1, 120)), np.cos(np.arange(240.0)).reshape(2, 120)
+
+    def solve():
+        def one(centre):
+            """It passes a saddle."""
+            fun = lambda x: quadratic(x[1:], H, centre, 1.0) + (x[0] ** 2 - 1) ** 2
+            return jaxqn.minimize(fun, np.zeros(121), method="lbfgs", bounds=(-0.9, 2) if is_batch else None)
+
+        return jax.vmap(one)(centres) if is_batch else one(centres[0])
+
+    short = solve()
+    monkeypatch.setattr(sparing, "LONG", 100)
+    long = solve()
+    assert np.all(long.success) and np.all(np.abs(long.x[..., 0]) >= 0.9)
+    np.testing.assert_array_equal(long.nfev, short.nfev)
+    np.testing.assert_allclose(long.x, short.x, atol=1e-8)
