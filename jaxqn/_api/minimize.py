@@ -56,7 +56,8 @@ def minimize(
             1-D `x0` also a `scipy.optimize.Bounds`, or one `(min, max)` pair for each variable.
         equality: `equality(x, *args)` gives a pytree that must become zero. Not with `bounds`.
         gtol: Stop when no entry of the projected gradient, or the Lagrangian's, is larger. 0 runs
-            until rounding prevents progress. None is a rule that needs no tuning to the scale of f or x.
+            until rounding prevents progress. None measures the curvature, and stops when Newton's step
+            shows no gain. That needs no tuning to the scale of f or x.
         ftol: Stop when an iteration changes f by at most `ftol · max(|f|, 1)`. None or 0 is off.
         ctol: The most that an equality may be violated by. None is relative to x.
         maxiter: The most iterations.
@@ -66,7 +67,8 @@ def minimize(
         value_and_grad: `fun` returns `(f, g)`, or with `has_aux` `((f, aux), g)`.
         hess_inv0: The first model of the inverse Hessian: a positive scalar, a diagonal shaped like
             `x0`, an n × n array for a dense method, or an earlier `result.hess_inv`. From one of
-            another method or memory, a limited-memory method takes only the diagonal.
+            another method or memory, a limited-memory method takes only the diagonal. One that was
+            measured starts any method with Newton steps.
         callback: `callback(info)` is traced, and runs after each iteration. If it returns True, the solve
             stops. `info` has `x`, `fun`, `jac`, `aux`, `nit`, `nfev`, `grad_norm` and `step`.
         trace: Keep so many of the last iterations in `result.trace`.

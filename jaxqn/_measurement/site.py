@@ -48,12 +48,8 @@ class Site(NamedTuple):
     f_scale: Array  # |f|, unless rounding a minimiser raises f by more than ε|f|
     f_noise: Array  # the error to expect in f: that of a long sum, of residuals whose terms cancel, and of rounding x
     tolerance: Array  # a gain that is of no interest
-    rise: (
-        Array  # the yᵀs that a probe aims at. So a soft direction gets a long probe, which lifts it above the rounding
-    )
-    local_gain: (
-        Array  # halfway, in digits, from the tolerance to f. A step that gains less leaves the curvature as it is
-    )
+    rise: Array  # the yᵀs that a probe aims at: a soft direction gets a long probe, which lifts it above the rounding
+    local_gain: Array  # a step that gains less leaves the curvature as it is. Halfway, in digits, from tolerance to f
 
     @staticmethod
     def at(point: Point, context: Context, stages: Stages, eps: Array, weights: Callable[[], Vector]) -> "Site":

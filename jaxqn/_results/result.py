@@ -72,7 +72,7 @@ class Result(Record):
 
     @property
     def hess_inv(self) -> Matrix:
-        """The solver's model of the inverse Hessian, or for a root of the inverse Jacobian. It is not a covariance."""
+        """The solver's model of the inverse Hessian, or for a root of the inverse Jacobian. See also `covariance`."""
         return self.state.hess_inv
 
     @property
