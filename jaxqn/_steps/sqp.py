@@ -101,7 +101,9 @@ class SQP(Restartable[SQPState, Linearisation]):
         B, _ = state.B.learn(s, theta * y + (1 - theta) * Bs, usable)
 
         is_tiny = ~context.first & ~was_restoring & (state.search.step < LEAST_STEP)
-        searching, useless = _planned(state._replace(B=B), trial, context)
+        # After a deep cut less is asked of the constraints, whose pull would jam x against the edge of f's domain.
+        most_repair = jnp.where(context.first, 1, jnp.minimum(1, 10 * state.search.step))
+        searching, useless = _planned(state._replace(B=B), trial, context, most_repair)
         feasible = context.is_feasible(trial)
         unfinished = was_restoring & (state.restoration.merit(trial.detail) > 0.25)
         restoration = select(unfinished, state.restoration.damped(jnp.array(True)), Restoration.start(trial.detail))
@@ -171,11 +173,13 @@ def newton_step(H: InverseBFGSOperator, g: Vector, at: Linearisation, c: Array) 
     return -H.apply(g + at.A.combine(multipliers)), multipliers
 
 
-def _planned(state: SQPState, point: SQPPoint, context: Context) -> tuple[SQPState, Array]:
+def _planned(
+    state: SQPState, point: SQPPoint, context: Context, most_repair: Array | int = 1
+) -> tuple[SQPState, Array]:
     """Start a search along the SQP step. Also say if that step is useless for reaching feasibility."""
     at, x, g = point.detail, point.x, point.reduced.g
     # A flat constraint, such as arctan, must not throw x far away.
-    share_of_c = jnp.minimum(1, (1 + x.norm()) / jnp.linalg.norm(matvec(at.T.T, at.c)))
+    share_of_c = jnp.minimum(most_repair, (1 + x.norm()) / jnp.linalg.norm(matvec(at.T.T, at.c)))
     # Starting from the least-squares multipliers leaves less to cancel.
     d, multipliers = newton_step(InverseBFGSOperator.of(state.B), g, at, share_of_c * at.c)
     dBd = -d.dot(g + at.A.combine(multipliers))
