@@ -24,7 +24,7 @@ def tell_rosenbrock(state):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_resuming_gives_the_unbroken_iterates(method):
-    # Under `jax.jit` two programs may round a dense update differently; users get the default compilation.
+    # Two programs may round a dense update differently, so those methods are called as users call them.
     jit = (lambda function: function) if method in ("auto", "lrhr", "rhr", "bfgs", "sr1", "ssbroyden") else jax.jit
     solve = jit(lambda x0, limits: jaxqn.minimize(valley, x0, method=method, **limits))
     resume = jit(lambda state, limits: jaxqn.resume(valley, state, **limits))
@@ -107,7 +107,7 @@ def test_a_batch_of_states_is_told_and_resumed():
     def exchange(state, centre):
         return jaxqn.tell(state, *jax.value_and_grad(bowl)(jaxqn.ask(state), centre))
 
-    first = states = exchange(jax.vmap(lambda x0: jaxqn.init(x0, method="lbfgs"))(np.zeros((3, 3))), centres)
+    first = states = exchange(jax.vmap(lambda x0: jaxqn.init(x0, method="lbfgs", gtol=1e-6))(np.zeros((3, 3))), centres)
     for _ in range(3):
         states = exchange(states, centres)
     assert states.nfev.tolist() == [4, 1, 4]

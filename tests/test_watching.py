@@ -69,7 +69,7 @@ def test_the_callback_sees_each_iteration_once(iterates):
 
 def test_a_callback_stops_each_lane_by_its_own_test(iterates):
     def solve(level):
-        return jaxqn.minimize(valley, X0, callback=lambda info: info.fun < level, trace=100)
+        return jaxqn.minimize(valley, X0, gtol=1e-8, callback=lambda info: info.fun < level, trace=100)
 
     levels = np.array([3.0, 0.01, -1.0])
     batch = jax.jit(jax.vmap(solve))(levels)

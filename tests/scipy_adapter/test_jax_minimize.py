@@ -55,8 +55,8 @@ def test_norm():
         (LBFGS, {"maxiter": 3, **SHORT}, 1, "nit", 3),
         (LBFGS, {"maxfun": 5, **SHORT}, 2, "nfev", 5),
         (LBFGS, {"maxfun": 9, "maxgrad": 5, **SHORT}, 3, "njev", 5),
-        ("bfgs", {"sign": -ONE, "line_search_maxiter": 2}, 3, "nfev", 7),
-        (LBFGS, {"sign": -ONE, **SHORT}, 5, "nfev", 7),
+        ("bfgs", {"sign": -ONE, "line_search_maxiter": 2}, 3, "nit", 0),
+        (LBFGS, {"sign": -ONE, **SHORT}, 5, "nit", 0),
         # f falls from 6.8 by less than 100 and more than 1. A relative test would stop at either.
         (LBFGS, {**SHORT, "ftol": 100}, 4, "nit", 1),
         (LBFGS, {**SHORT, "ftol": 1, "maxiter": 1}, 1, "nit", 1),
@@ -66,6 +66,13 @@ def test_statuses(method, options, status, count, expected):
     found = solve(method, **options)
     assert (found.success, found.status, getattr(found, count)) == (False, status, expected)
     assert (found.hess_inv is None) == (method == LBFGS)
+
+
+@pytest.mark.parametrize(("method", "option"), [("bfgs", "line_search_maxiter"), (LBFGS, "maxls")])
+def test_each_search_has_its_limit(method, option):
+    """With a wrong gradient every search fails, so each takes the one trial more."""
+    short, long = (solve(method, sign=-ONE, **{option: trials}).nfev for trials in (2, 3))
+    assert short < long <= short + 4 and short < 40
 
 
 def test_the_precision_limit_fails_only_a_tolerance_that_was_given():
