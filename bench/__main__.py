@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import importlib.metadata
 import os
 import re
 
@@ -28,7 +29,8 @@ def main():
         progress.set_description(name)
         for key, text in sections[name](runner):
             progress.write(f"\n{key}\n{text}")
-            write(tools.DOCS / "benchmarks.md", key, text)
+            caption = f"\n\nJAX {importlib.metadata.version('jax')}." * text.startswith("|")
+            write(tools.DOCS / "benchmarks.md", key, text + caption)
 
 
 def write(path, key, text):

@@ -50,7 +50,7 @@ def floor(x0, count):
 def machine(runner):
     described = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", described.read_text()) if described.exists() else None
-    packages = "jax", "scipy", "optax", "optimistix", "jaxopt", "slsqp-jax", "ssbroyden-optimistix"
+    packages = "scipy", "optax", "optimistix", "jaxopt", "slsqp-jax", "ssbroyden-optimistix"
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
     device = jax.devices()[0].device_kind
     cpu = f"{os.cpu_count()} cores of {model[1] if model else platform.processor()}"
