@@ -11,7 +11,7 @@ import jaxqn
 from jaxqn import Status
 from jaxqn._flow import sparing
 from jaxqn._measurement import site
-from tests import designs, sweep_fits
+from tests import designs, likelihoods, sweep_fits
 from tests.objectives import full_jit
 
 DTYPES = pytest.mark.parametrize("dtype", ["float64", "float32"])
@@ -59,6 +59,17 @@ def test_each_tolerance_decides_where_the_others_are_met(n, scale, distance, off
     error = result.x - centre
     assert result.status == Status.CONVERGED and np.abs(result.jac).max() <= 1e-5
     assert np.abs(error).max() <= 1e-3 * np.abs(centre).max() and 0.5 * error @ H @ error <= 3e-10 * offset
+
+
+def test_a_small_minimum_gets_its_ten_digits():
+    result = jaxqn.minimize(lambda x: 1e-9 + jnp.sum((x - 1) ** 4), np.array([5.0, -3.0]))
+    assert result.success and result.fun - 1e-9 < 1e-18
+
+
+def test_gtol_0_measures_on_the_way_too():
+    known = likelihoods.load("star98")
+    result = jaxqn.minimize(likelihoods.loss, np.zeros(len(known.x)), known.args("float64"), gtol=0)
+    assert result.success and result.nfev < 300
 
 
 def test_a_minimum_that_x_never_reaches_ends_when_the_gain_has_vanished():

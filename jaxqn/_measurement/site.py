@@ -104,7 +104,10 @@ class Site(NamedTuple):
     def excess(self, length: Array, gain: Array) -> Array:
         """How many times too long a Newton step is for success, given its `relative` length."""
         eps = self.context.eps
-        excess = jnp.maximum(length / max(STEP_TOLERANCE, eps), jnp.sqrt(gain / self.tolerance))
+        # A small f does not tend to 0 if the step would leave nearly all of it. Then nothing stands in for it.
+        own = jnp.maximum(self.eps, GAIN_TOLERANCE) * self.f_scale
+        tolerance = jnp.where(gain < 0.01 * self.f_scale, own, self.tolerance)
+        excess = jnp.maximum(length / max(STEP_TOLERANCE, eps), jnp.sqrt(gain / tolerance))
         return jnp.where(gain <= max(eps**2, VANISHED) * jnp.minimum(1, self._fall), 0, excess)
 
     def may_be_last(self, length: Array, gain: Array) -> Array:

@@ -191,11 +191,12 @@ class Newton(Recovery[NewtonState]):
 
     def _is_time(self, state: NewtonState, now: Pass) -> Array:
         """Whether so many evaluations have passed that a complete measurement is cheap beside them."""
-        if not self.measurer.directions.is_complete or now.limits.gtol is not None:
+        if not self.measurer.directions.is_complete:
             return jnp.array(False)
         n = now.point.x.size
         period = jnp.where(self.is_in_charge(state), 3 * n + 20, 2 * n + 10 if self.is_eager else 4 * n + 100)
-        return now.nfev >= state.progress.nfev_mark + period
+        is_due = now.nfev >= state.progress.nfev_mark + period
+        return is_due if now.limits.gtol is None else is_due & (now.limits.gtol == 0)
 
     def _probed(self, state: NewtonState, site: Site, sample: Sample) -> NewtonState:
         measurement, direction, noise = self.measurer.told(state.measurement, site, sample, state.direction)
