@@ -259,3 +259,13 @@ def test_the_form_for_long_vectors_gives_the_same_solves(is_batch, monkeypatch):
     assert np.all(long.success) and np.all(np.abs(long.x[..., 0]) >= 0.9)
     np.testing.assert_array_equal(long.nfev, short.nfev)
     np.testing.assert_allclose(long.x, short.x, atol=1e-8)
+
+
+def test_hard_factorisations_seldom_fail():
+    """A few end differently on each processor. Without the rules for valleys and flat directions, one in nine fails."""
+    solve, failures = sweep_fits.solver("factorisation", "auto"), 0
+    for seed in range(200):
+        x0, M = sweep_fits.factorisation(np.random.default_rng(seed), 30, "float32", np.array([900, 30, 1]))
+        result = solve(x0, M)
+        failures += not (result.success and sweep_fits.factorisation_excess(result.x, M) < 0.05)
+    assert failures <= 8

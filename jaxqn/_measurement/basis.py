@@ -145,9 +145,9 @@ class ConjugateBasis(Directions[Basis]):
 
 
 def _coordinates(state: Basis, site: Site) -> Array:
-    """Of Newton's step. It also goes down the most concave column."""
+    """Of Newton's step. It also goes down the most concave column, which is the shortest."""
     u = jnp.where(state.reach > 0, -_rows(state.Z).products(site.g), 0)
-    concave = one_hot(jnp.argmin(state.signs * state.reach), u.size) & (state.signs < 0)
+    concave = one_hot(jnp.argmin(jnp.where(state.signs < 0, state.lengths, jnp.inf)), u.size) & (state.signs < 0)
     u = jnp.where(concave, escape(u, state.reach), u)
     longest = LONGEST_ESCAPE * site.size / jax.vmap(Vector.max_norm)(state.Z)
     return jnp.where(concave.any(), jnp.clip(u, -longest, longest), u)

@@ -106,9 +106,11 @@ class LengthSearch(Record):
         is_straight = too_short & (is_null | is_ignored | (-new.slope > site.f_scale))
         is_closed = search.long < 5 * search.short
         is_over = is_straight | is_closed | (search.trials >= MAX_TRIALS)
-        is_level = is_finite & (jnp.minimum(jnp.abs(new.slope), jnp.abs(sample.slope)) <= site.tolerance + slope_noise)
-        is_smooth = (is_conjugate & (search.noise == 0) & (search.kinks == 0)) | (is_closed & is_in_valley)
-        is_flat = is_level & (is_singular | is_smooth) & (is_straight | (search.long < jnp.inf))
+        # The wall lends a probe some of its slope, so there any gain that rounding would hide counts as none.
+        most = site.tolerance + slope_noise + jnp.where(is_in_valley, 10 * site.f_noise, 0)
+        is_level = is_finite & (jnp.minimum(jnp.abs(new.slope), jnp.abs(sample.slope)) <= most)
+        is_smooth = is_singular | (is_conjugate & (search.noise == 0) & (search.kinks == 0))
+        is_flat = is_level & (is_in_valley | (is_smooth & (is_straight | (search.long < jnp.inf))))
         shape = _first(
             (is_quadratic & (kappa > 0), Shape.CONVEX),
             (is_quadratic, Shape.CONCAVE),

@@ -43,6 +43,8 @@ SHORTFALL = 10
 MOST_FRUITLESS, MOST_FRUITLESS_AT_KINK = 6, 2
 # Noise beyond this share of f is taken for a fault of the gradient. Products in bfloat16 leave a tenth of it.
 COARSEST = 2e-3
+# What was flat may not be once f has fallen by the first share. Steps that each gain the second do not need it.
+FLAT_FALL, FAST_FALL = 0.03, 0.3
 
 
 class Phase(enum.IntEnum):
@@ -306,6 +308,10 @@ class Newton(Recovery[NewtonState]):
         if directions.is_complete:
             is_near = passes | (is_small & (newton.gain <= site.eps * site.f_scale))
             is_spent = (is_near & ~newton.is_current) | self._is_time(state, now)
+            # Flat directions take no part in the steps, which would drift far along the others to do their work.
+            has_gone_on = ~newton.is_current & (progress.f_mark - f > FLAT_FALL * jnp.abs(f) + level)
+            is_slow = now.before.f - f < FAST_FALL * jnp.abs(f)
+            leaves |= (count(Shape.FLAT, Shape.UNKNOWN) > 0) & has_gone_on & is_slow
         else:
             leaves, is_spent = leaves | ~is_convex | (now.before.f - f > site.local_gain), has_searched
         restarts = now.moved & leaves
