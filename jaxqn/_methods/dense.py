@@ -7,8 +7,8 @@ from typing import Generic, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._algebra.cholesky import bfgs_factor
 from jaxqn._algebra.record import Record, stored_as
-from jaxqn._algebra.rotations import bfgs_factor
 from jaxqn._algebra.small import dot, epsilon, is_positive, matvec
 from jaxqn._algebra.vector import Vector
 from jaxqn._checks import one_of
@@ -89,7 +89,7 @@ class InverseModel(DenseModel[O, Dense]):
 class BFGS(Method):
     """Dense BFGS on a Cholesky factor, B = CᵀC: Hauser's Algorithm 3.4.
 
-    Rounding cannot make B indefinite. Plane rotations update C in O(n²), where the notes use a
+    Rounding cannot make B indefinite. C is updated in O(n²), where the notes use a
     QR factorisation. B starts as (yᵀy/sᵀy)·I of the first pair, not as I.
     """
 

@@ -17,8 +17,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
+from jaxqn._algebra import cholesky
 from jaxqn._algebra.record import Record, static
-from jaxqn._algebra.rotations import bfgs_factor, rotate, rotation
+from jaxqn._algebra.rotations import rotate, rotation
 from jaxqn._algebra.rows import Rows
 from jaxqn._algebra.slots import Slots
 from jaxqn._algebra.small import dot, is_positive, matmul, one_hot
@@ -166,7 +167,7 @@ class ReducedHessianModel(Model[O, BasisState], Definite):
             sigma = jnp.where(old.fresh & curved, sy / size / dot(s / size, s), sigma)
             R = R.at[0, 0].set(jnp.where(old.fresh, jnp.sqrt(sigma), R[0, 0]))
         R = jnp.where(corner, jnp.sqrt(sigma), R)
-        updated = bfgs_factor(R, s, y)
+        updated = cholesky.bfgs_factor(R, s, y)
         taken = curved & is_positive(jnp.diag(updated)).all()
         R = jnp.where(taken, updated, R)
         if self.form.reinitialize:
@@ -207,7 +208,7 @@ class ReducedHessianModel(Model[O, BasisState], Definite):
     def _with_direction(self, state: BasisState, extra: Vector, accepted: Array) -> tuple[BasisState, Vector]:
         """Solve (2.4), and give the last row of the basis to `extra`, or in the implicit form to the direction."""
         reduced = state.reduced
-        q = -cho_solve((reduced.R, False), reduced.v)
+        q = -cholesky.solve(reduced.R, reduced.v)
         last = accepted & one_hot(reduced.r - 1, q.size)
         size, slot = jnp.max(jnp.abs(q)), Slots(state.oldest, self.form.capacity).of_rank(reduced.r - 1)
         if self.form.explicit:

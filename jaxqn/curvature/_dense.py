@@ -2,8 +2,9 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 
+from jaxqn._algebra import cholesky
 from jaxqn._algebra.small import matmul, matvec
 from jaxqn._algebra.vector import Vector
 from jaxqn.curvature._operator import Operator
@@ -36,7 +37,7 @@ class CholeskyInverse(Operator):
         return CholeskyInverse(H.space, solve_triangular(U, jnp.eye(len(U), dtype=U.dtype)))
 
     def apply(self, v: Vector) -> Vector:
-        return self.space.unflatten(cho_solve((self.C, False), self.space.flatten(v)))
+        return self.space.unflatten(cholesky.solve(self.C, self.space.flatten(v)))
 
     def diagonal(self) -> Vector:
         inverse = solve_triangular(self.C, jnp.eye(len(self.C), dtype=self.C.dtype))
