@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._methods import registry
-from jaxqn._steps.model import Algorithm, BFGSModel, FullMatrix, Model
+from jaxqn._steps.model import Algorithm, BoundedModel, FullMatrix, Model
 
 
 def methods(ability=Algorithm):
@@ -13,7 +13,7 @@ def methods(ability=Algorithm):
     return [(*entry.spellings, "auto")[0] for entry in registry.entries(ability=ability)]
 
 
-METHODS, LINE_METHODS, BOUNDED, DENSE = map(methods, (Algorithm, Model, BFGSModel, FullMatrix))
+METHODS, LINE_METHODS, BOUNDED, DENSE = map(methods, (Algorithm, Model, BoundedModel, FullMatrix))
 LIMITED = [method for method in METHODS if method not in DENSE]
 CENTRE = np.array([1.0, -2.0, 3.0])
 WEIGHTS = np.array([1.0, 5.0, 25.0])

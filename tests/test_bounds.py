@@ -13,6 +13,7 @@ from jaxqn._algebra.rows import _gram_in_chunks
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector, where
 from jaxqn._problems.terms import Box
+from jaxqn._steps import two_metric
 from jaxqn._steps.projected import target
 from jaxqn.curvature._matrix import unwrap
 
@@ -187,3 +188,32 @@ def test_step_against_dense_cauchy_search_and_subspace_solve(seed):
     expected = np.clip(x + z, lower, upper)
     assert g @ (expected - x) < 0
     assert_allclose(found, expected, atol=1e-11)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_two_metric_direction_against_a_dense_one(seed):
+    rng = np.random.default_rng(seed)
+    S, initial = rng.normal(size=(4, 12)), rng.uniform(0.1, 1, 12)
+    H = jaxqn.curvature.InverseBFGS.from_pairs(S, S * rng.uniform(0.5, 9, size=(4, 12)), memory=4, initial=initial)
+    lower, upper, g = np.where(rng.random(12) < 0.3, -INF, -1.0), np.ones(12), rng.normal(size=12)
+    x = np.clip(1.5 * rng.normal(size=12), lower, upper)
+    *vectors, low, high = (Vector((jnp.asarray(v),)) for v in (initial, x, g, lower, upper))
+    (found,) = two_metric.direction(unwrap(H), *vectors, Box(low, high)).blocks
+
+    expected = np.clip(x - initial * g, lower, upper) - x
+    free = (lower < x - initial * g) & (x - initial * g < upper)
+    expected[free] = -np.asarray(H.todense())[np.ix_(free, free)] @ g[free]
+    expected[((x == lower) & (expected < 0)) | ((x == upper) & (expected > 0))] = 0
+    assert_allclose(found, expected, atol=1e-12)
+    assert 0 < free.sum() < 12 and g @ expected < 0
+
+
+def test_on_one_face_auto_learns_the_reduced_hessian():
+    """Variables that stay on their bounds leave the iterates as they are without them."""
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(30, 8)), rng.normal(size=30)
+    fun = lambda x: jnp.sum((A[:, : x.size] @ x - b) ** 2) + 1e3 * x[5:].sum()
+    lower, options = np.repeat([-INF, 0], [5, 3]), {"gtol": 1e-9, "maxiter": 5}
+    whole, reduced = (jaxqn.minimize(fun, np.zeros(n), bounds=(lower[:n], None), **options) for n in (8, 5))
+    assert_allclose(whole.x, np.append(reduced.x, np.zeros(3)), rtol=1e-6)
+    assert np.abs(reduced.jac).max() > 1e-6

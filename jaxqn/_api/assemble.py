@@ -10,10 +10,11 @@ from jaxqn._methods import registry
 from jaxqn._methods.base import Method, RootMethod
 from jaxqn._problems.problem import Problem
 from jaxqn._steps.line import Line
-from jaxqn._steps.model import Algorithm, BFGSModel, LagrangianModel, Model
+from jaxqn._steps.model import Algorithm, BFGSModel, BoundedModel, DiagonalModel, LagrangianModel, Model
 from jaxqn._steps.projected import Projected
 from jaxqn._steps.protocol import Restartable, Stepper
 from jaxqn._steps.sqp import SQP
+from jaxqn._steps.two_metric import TwoMetric
 from jaxqn._stopping.convergence import Convergence
 from jaxqn._stopping.newton import Newton
 from jaxqn._stopping.protocol import Criterion
@@ -26,10 +27,14 @@ def _unconstrained(algorithm: Algorithm, max_trials: int | None) -> Restartable:
     return stepper
 
 
+def _bounded(model: BFGSModel | DiagonalModel, max_trials: int | None) -> Restartable:
+    return Projected(model, max_trials) if isinstance(model, BFGSModel) else TwoMetric(model, max_trials)
+
+
 # By the arguments that a minimisation has: what its method must be able to do, and its stepper.
 STEPPERS: dict[tuple[str, ...], tuple[type, Callable[..., Restartable]]] = {
     (): (Algorithm, _unconstrained),
-    ("bounds",): (BFGSModel, Projected),
+    ("bounds",): (BoundedModel, _bounded),
     ("equality",): (LagrangianModel, SQP),
 }
 

@@ -13,13 +13,12 @@ from jaxqn._methods.base import Method
 from jaxqn._methods.conjugation import Candidate, conjugate
 from jaxqn._methods.lbfgs import LBFGS
 from jaxqn._searches.wolfe import Wolfe
-from jaxqn._steps.model import BFGSModel, Secant
+from jaxqn._steps.model import DiagonalModel, Secant
 from jaxqn._steps.protocol import Restart
 from jaxqn.curvature._diagonal_bfgs import DiagonalBFGS
 from jaxqn.curvature._gradient_products import GradientProducts
 from jaxqn.curvature._guess import diagonal_of, same_kind
 from jaxqn.curvature._operator import Operator
-from jaxqn.curvature._scaled_pairs import ScaledPairs
 
 # The number of pairs that a new one is made conjugate to.
 CORRECTIONS = 2
@@ -66,7 +65,7 @@ class ScaledBNS(Method):
         set_integer(self, "memory", least=CORRECTIONS + 1)
 
 
-class ScaledBNSModel(BFGSModel[ScaledBNS, ScaledBNSState]):
+class ScaledBNSModel(DiagonalModel[ScaledBNS, ScaledBNSState]):
     wolfe = Wolfe(growth=20)
     measures_on_the_way = True
 
@@ -85,12 +84,24 @@ class ScaledBNSModel(BFGSModel[ScaledBNS, ScaledBNSState]):
         return state._replace(H=H), None
 
     def update(self, state: ScaledBNSState, secant: Secant) -> tuple[ScaledBNSState, Vector]:
-        H, g, t = state.H, secant.new.g, secant.pair_scale * secant.t
-        ratio = end_curvature(secant)
-        s, y = secant.s, ratio * secant.y
-        Sg = H.S.products(g)
+        g, slots, ratio = secant.new.g, state.H.slots, end_curvature(secant)
+        Sg = state.H.S.products(g)
         Sy = state.Sg.change_to(Sg, ratio * secant.pair_scale)
+        new, taken, sigma, size = self._with_pair(state, secant, ratio, Sy)
+        corrections = total(sigma_i * entry(Sg, slots.of_age(age)) for age, sigma_i in enumerate(sigma))
+        sg = secant.pair_scale * secant.t * secant.slopes[1] + corrections
+        products = GradientProducts(Sg).with_newest(taken & slots.is_oldest, sg / size)
+        return new._replace(Sg=products), new.H.descent(g, products.values)
 
+    def learnt(self, state: ScaledBNSState, secant: Secant) -> ScaledBNSState:
+        ratio = end_curvature(secant)
+        return self._with_pair(state, secant, ratio, ratio * state.H.S.products(secant.y))[0]
+
+    def _with_pair(
+        self, state: ScaledBNSState, secant: Secant, ratio: Array, Sy: Array
+    ) -> tuple[ScaledBNSState, Array, list[Array], Array]:
+        """Also whether the pair was taken, and the σᵢ and the divisor that made its s."""
+        H, t, s, y = state.H, secant.pair_scale * secant.t, secant.s, ratio * secant.y
         slots = H.slots
         recent = [slots.of_age(age) for age in range(CORRECTIONS)]
 
@@ -104,12 +115,10 @@ class ScaledBNSModel(BFGSModel[ScaledBNS, ScaledBNSState]):
 
         # Sᵀỹ = Sᵀy + (SᵀY)η, and for a pair that is conjugate to all later ones SᵀY has R's column.
         eta = total(jnp.where(slots.mask(i), eta_i, 0) for i, eta_i in zip(recent, new.eta, strict=True))
-        sg = t * secant.slopes[1] + total(sigma_i * entry(Sg, i) for i, sigma_i in zip(recent, new.sigma, strict=True))
         s, y, size = new.normalised()
         H, taken = H.with_pair(s, y, Sy / size, eta / size, secant.usable & is_positive(new.b))
-        products = GradientProducts(Sg).with_newest(taken & slots.is_oldest, sg / size)
         depth = jnp.where(taken, 1 + new.accepted[0].astype(jnp.int32), state.depth)
-        return ScaledBNSState(H, products, depth), H.descent(g, products.values)
+        return ScaledBNSState(H, state.Sg, depth), taken, new.sigma, size
 
     def reset(self, state: ScaledBNSState, restart: Restart) -> ScaledBNSState:
         H = state.H.cleared(restart.scale, restart.live)
@@ -122,5 +131,5 @@ class ScaledBNSModel(BFGSModel[ScaledBNS, ScaledBNSState]):
     def hess_inv(self, state: ScaledBNSState) -> DiagonalBFGS:
         return state.H
 
-    def pairs(self, state: ScaledBNSState, scaling: Vector | None) -> ScaledPairs:
-        return state.H.scaled_pairs()  # `adopt` gives no scaling
+    def initial(self, state: ScaledBNSState) -> Vector:
+        return state.H.initial

@@ -92,15 +92,17 @@ class Line(Restartable[LineState[M], None]):
         return None if context.max_step is None else context.max_step / direction.max_norm()
 
     def learn(self, state: LineState[M], point: Point, trial: Point, context: Context) -> tuple[LineState[M], Vector]:
+        model, direction = self.model.update(state.model, self.secant(state, point, trial, context))
+        chex.assert_trees_all_equal_shapes_and_dtypes((model, direction), (state.model, state.direction))
+        return state._replace(model=model), scaled(state.scaling, direction)
+
+    def secant(self, state: LineState[M], point: Point, trial: Point, context: Context) -> Secant:
         chord, slopes = self.chord(state, point, trial)
         rounding = context.eps * jnp.maximum(jnp.abs(point.f), jnp.abs(trial.f)) + state.search.noise
         if state.scaling is not None:
             point, trial, chord = _scaled(point, state.scaling), _scaled(trial, state.scaling), chord / state.scaling
         usable, is_first = context.live & ~context.first, context.live & context.first
-        secant = Secant(point, trial, chord, state.search.step, slopes, rounding, usable, is_first, self.follows_model)
-        model, direction = self.model.update(state.model, secant)
-        chex.assert_trees_all_equal_shapes_and_dtypes((model, direction), (state.model, state.direction))
-        return state._replace(model=model), scaled(state.scaling, direction)
+        return Secant(point, trial, chord, state.search.step, slopes, rounding, usable, is_first, self.follows_model)
 
     def _along(self, state: LineState[M], point: Point, direction: Vector, context: Context) -> LineState[M]:
         search = Bracket.start(point.g.dot(direction), self.cap(point, direction, context), state.search.noise)

@@ -125,8 +125,24 @@ class Model(Algorithm[O], ABC, Generic[O, M]):
         return proposed
 
 
-class BFGSModel(Model[O, M], Definite):
-    """Its matrix is BFGS on a diagonal, so it takes bounds."""
+class BoundedModel(Model[O, M], Definite):
+    """It takes bounds, in one of the next two ways."""
+
+
+class DiagonalModel(BoundedModel[O, M]):
+    """It learns its own diagonal, which is good enough to choose the active bounds. `adopt` gives no scaling."""
+
+    @abstractmethod
+    def learnt(self, state: M, secant: Secant) -> M:
+        """`update` without the direction. It may keep nothing of a gradient, since y is no difference of two."""
+
+    @abstractmethod
+    def initial(self, state: M) -> Vector:
+        """The diagonal of H₀."""
+
+
+class BFGSModel(BoundedModel[O, M]):
+    """Its matrix is BFGS on a fixed diagonal, from which L-BFGS-B chooses the active bounds."""
 
     @abstractmethod
     def pairs(self, state: M, scaling: Vector | None) -> ScaledPairs: ...

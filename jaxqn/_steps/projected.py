@@ -15,10 +15,10 @@ from jaxqn._algebra.small import dot, is_positive, matvec
 from jaxqn._algebra.vector import Vector, where
 from jaxqn._problems.point import Point
 from jaxqn._problems.terms import Box
-from jaxqn._steps.line import Line, LineState
+from jaxqn._steps.bent import Bent, box_of
+from jaxqn._steps.line import LineState
 from jaxqn._steps.model import BFGSModel
-from jaxqn._steps.protocol import Context, Restart
-from jaxqn.curvature._operator import Operator
+from jaxqn._steps.protocol import Context
 from jaxqn.curvature._scaled_pairs import ScaledPairs
 
 M = TypeVar("M")
@@ -73,48 +73,12 @@ def target(H: ScaledPairs, x: Vector, g: Vector, free_g: Vector, box: Box) -> Ve
 
 
 @dataclasses.dataclass(frozen=True)
-class Projected(Line[M]):
+class Projected(Bent[M]):
     """It takes the model's pairs, and ignores its direction."""
 
     model: BFGSModel[Any, M]
 
-    follows_model = False
-
-    def start(self, blank: Point, capped: bool, guess: Operator | None) -> LineState[M]:
-        return super().start(blank, True, guess)
-
-    def restart(self, state: LineState[M], restart: Restart, context: Context) -> LineState[M]:
-        # Between finite bounds a long first step is safe, and it often finds the active ones at once.
-        box = _box(context)
-        boxed = context.first & jnp.isfinite((box.upper - box.lower).max())
-        stretch = jnp.where(boxed, jnp.maximum(1, 1 / restart.scale), 1)
-        point = restart.point
-        step = where(boxed, box.clip(point.x + stretch * restart.step) - point.x, restart.step)
-        return super().restart(state, restart._replace(step=step), context)
-
-    def propose(self, state: LineState[M], point: Point, context: Context) -> Vector:
-        return _box(context).path(point.x, state.direction, state.search.step)
-
-    def tangent(self, state: LineState[M], point: Point, context: Context) -> Vector:
-        moving = _box(context).breakpoints(point.x, state.direction).map(jnp.greater_equal, state.search.step)
-        return where(moving, state.direction, 0)
-
-    def chord(self, state: LineState[M], point: Point, trial: Point) -> tuple[Vector, tuple[Array, Array]]:
-        chord = (trial.x - point.x) / state.search.step
-        return chord, (point.g.dot(chord), trial.g.dot(chord))
-
-    def cap(self, point: Point, direction: Vector, context: Context) -> Array:
-        """Where the last entry that moves comes to rest."""
-        last = where(direction.map(jnp.not_equal, 0), _box(context).breakpoints(point.x, direction), 0).max()
-        cap = super().cap(point, direction, context)
-        return last if cap is None else jnp.minimum(last, cap)
-
     def learn(self, state: LineState[M], point: Point, trial: Point, context: Context) -> tuple[LineState[M], Vector]:
         state, _ = super().learn(state, point, trial, context)
         pairs = self.model.pairs(state.model, state.scaling)
-        return state, target(pairs, trial.x, trial.g, trial.reduced.g, _box(context)) - trial.x
-
-
-def _box(context: Context) -> Box:
-    assert isinstance(context.problem.term, Box)
-    return context.problem.term
+        return state, target(pairs, trial.x, trial.g, trial.reduced.g, box_of(context)) - trial.x

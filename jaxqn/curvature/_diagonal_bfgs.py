@@ -13,7 +13,6 @@ from jaxqn._algebra.vector import Vector, where
 from jaxqn._flow.bits import power_099
 from jaxqn._flow.ordering import finite_and_after
 from jaxqn.curvature._operator import Operator
-from jaxqn.curvature._scaled_pairs import ScaledPairs
 
 
 class DiagonalBFGS(Operator):
@@ -77,12 +76,6 @@ class DiagonalBFGS(Operator):
         r = self.initial_diagonal * (self.Y.combine(u) - g)
         weights = matmul(self.columns.entries, u + self.gamma * self.Y.products(r))
         return self.gamma * r - self.S.combine(weights)
-
-    def scaled_pairs(self) -> ScaledPairs:
-        scaling = self.initial.map(jnp.sqrt)
-        halves = zip(self.S.scaled(scaling.map(jnp.reciprocal)).blocks, self.Y.scaled(scaling).blocks, strict=True)
-        ranks = self.slots.ranks
-        return ScaledPairs(scaling, Rows(tuple(map(jnp.concatenate, halves))), ranks, jnp.diag(self.R_inv) > 0)
 
     def diagonal(self) -> Vector:
         P = self.S.mix(self.R_inv)
