@@ -191,7 +191,7 @@ def test_step_against_dense_cauchy_search_and_subspace_solve(seed):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_the_two_metric_direction_against_a_dense_one(seed):
+def test_the_two_metric_direction_against_a_dense_subspace_solve(seed):
     rng = np.random.default_rng(seed)
     S, initial = rng.normal(size=(4, 12)), rng.uniform(0.1, 1, 12)
     H = jaxqn.curvature.InverseBFGS.from_pairs(S, S * rng.uniform(0.5, 9, size=(4, 12)), memory=4, initial=initial)
@@ -200,12 +200,13 @@ def test_the_two_metric_direction_against_a_dense_one(seed):
     *vectors, low, high = (Vector((jnp.asarray(v),)) for v in (initial, x, g, lower, upper))
     (found,) = two_metric.direction(unwrap(H), *vectors, Box(low, high)).blocks
 
-    expected = np.clip(x - initial * g, lower, upper) - x
+    expected, B = np.clip(x - initial * g, lower, upper) - x, np.linalg.inv(H.todense())
     free = (lower < x - initial * g) & (x - initial * g < upper)
-    expected[free] = -np.asarray(H.todense())[np.ix_(free, free)] @ g[free]
+    expected[free] = 0
+    expected[free] = -np.linalg.solve(B[np.ix_(free, free)], (g + B @ expected)[free])
     expected[((x == lower) & (expected < 0)) | ((x == upper) & (expected > 0))] = 0
-    assert_allclose(found, expected, atol=1e-12)
-    assert 0 < free.sum() < 12 and g @ expected < 0
+    assert 0 < free.sum() < 12 and g @ found < 0
+    assert (found - expected) @ B @ (found - expected) < -0.01 * g @ expected
 
 
 def test_on_one_face_auto_learns_the_reduced_hessian():

@@ -6,10 +6,13 @@ L-BFGS-B. That method's inner products over the free variables, which cost O(m²
 """
 
 import dataclasses
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+from jax import Array
 
+from jaxqn._algebra.placement import while_loop
+from jaxqn._algebra.small import is_positive
 from jaxqn._algebra.vector import Vector, where
 from jaxqn._problems.point import Point
 from jaxqn._problems.terms import Box
@@ -21,12 +24,49 @@ from jaxqn.curvature._operator import Operator
 
 M = TypeVar("M")
 
+# Each correction costs one product with H. With fewer, nonnegative fits on correlated columns take more evaluations
+# than by L-BFGS-B.
+MOST_CORRECTIONS = 4
+# None is made for a mismatch that would cost less than this share of the decrease.
+MISMATCH = 1e-2
+
+
+class Iterate(NamedTuple):
+    """Of conjugate gradients on the multipliers λ of the active entries."""
+
+    d: Vector  # −H(g + λ)
+    p: Vector  # the way in which −λ changes next
+    mismatch: Array  # of d on the active entries: its square in the norm of H₀⁻¹
+    chosen: Vector  # the last d that led downhill, once it was set right on those entries
+    slope: Array
+    products: Array
+
 
 def direction(H: Operator, initial: Vector, x: Vector, g: Vector, box: Box) -> Vector:
-    """It leads downhill, since both its parts do, and an entry that a bound blocks would have led uphill."""
+    """It tends to the minimiser of the model, given the step of the active entries.
+
+    The first iterate is the plain two-metric step, which always leads downhill. It is also exact, unless the
+    face has changed since the oldest pair.
+    """
     step, down, up = -(initial * g), box.lower - x, box.upper - x
     is_free = step.map(lambda step, down, up: (down < step) & (step < up), down, up)
-    return where(is_free, box.unblocked(x, -H.apply(where(is_free, g, 0))), step.map(jnp.clip, down, up))
+    to_bound = step.map(jnp.clip, down, up)
+
+    def improved(old: Iterate) -> Iterate:
+        is_first, Hp = old.products == 0, H.apply(old.p)
+        d = old.d + jnp.where(is_first, 1, old.mismatch / old.p.dot(Hp)) * Hp
+        r, candidate = where(is_free, x.zeros_like(), to_bound - d), where(is_free, box.unblocked(x, d), to_bound)
+        mismatch, slope = r.dot(r / initial), g.dot(candidate)
+        p = r / initial + jnp.where(is_first, 0, mismatch / old.mismatch) * old.p
+        is_taken = is_first | is_positive(-slope)
+        chosen, slope = where(is_taken, candidate, old.chosen), jnp.where(is_taken, slope, old.slope)
+        return Iterate(d, p, mismatch, chosen, slope, old.products + 1)
+
+    def going(now: Iterate) -> Array:
+        return (now.products == 0) | ((now.mismatch > -MISMATCH * now.slope) & (now.products <= MOST_CORRECTIONS))
+
+    zeros, zero = x.zeros_like(), jnp.zeros((), x.dtype)
+    return while_loop(going, improved, Iterate(zeros, where(is_free, -g, 0), zero, zeros, zero, jnp.int32(0))).chosen
 
 
 @dataclasses.dataclass(frozen=True)
