@@ -33,7 +33,7 @@ def large_operations(compiled, kinds, least):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_one_copy_of_the_objective_and_full_precision(method):
+def test_one_copy_of_the_objective(method):
     def fun(x):
         return jnp.sum(jax.lax.erf(x)), x
 
@@ -42,8 +42,6 @@ def test_one_copy_of_the_objective_and_full_precision(method):
 
     found = list(equations(jax.make_jaxpr(solve)(vector(50, dtype="float32")).jaxpr))
     assert sum(e.primitive.name == "erf" for e in found) == 1
-    highest = (jax.lax.Precision.HIGHEST,) * 2
-    assert {e.params["precision"] for e in found if e.primitive.name == "dot_general"} == {highest}
 
 
 def test_the_precision_of_the_objective_is_left_alone():

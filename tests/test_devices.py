@@ -258,3 +258,11 @@ def test_lowering_for_accelerators(solve):
     assert "stablehlo.while" in text and not re.search("callback|stablehlo.(send|recv|infeed|outfeed)", text)
     products = re.findall(r"stablehlo.dot_general .*", text)
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
+def test_each_platform_gets_its_own_arithmetic(platform):
+    solve = jax.jit(lambda x: jaxqn.minimize(valley, x).x)
+    text = jax.export.export(solve, platforms=[platform])(np.zeros(10)).mlir_module()
+    assert ("HIGHEST" in text) == (platform != "cpu")
+    assert bool(re.search("bitcast_convert.*f64", text)) == (platform == "cpu")

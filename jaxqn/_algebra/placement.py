@@ -47,10 +47,9 @@ class Placement:
         return jax.sharding.use_abstract_mesh(self.mesh) if is_needed else contextlib.nullcontext()
 
 
-def is_on_one_cpu() -> bool:
+def is_on_one_device() -> bool:
     """Whether an array may be sliced freely. One that is sharded along Auto axes would be gathered."""
-    mesh = jax.sharding.get_abstract_mesh()
-    return jax.default_backend() == "cpu" and (jax.device_count() == 1 or mesh.are_all_axes_manual)
+    return jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
 
 
 def varying_axes(tree: Any) -> Axes:

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._algebra.placement import fori_loop, is_on_one_cpu
+from jaxqn._algebra.placement import fori_loop, is_on_one_device
+from jaxqn._algebra.products import contract
 from jaxqn._algebra.record import Record, stored_as
 from jaxqn._algebra.vector import Vector, total
 
-HIGHEST = lax.Precision.HIGHEST
 # On a CPU, WWᵀ for long rows is up to seven times as fast if summed over chunks that stay in the cache.
 CHUNK = 1000
 
@@ -58,7 +58,7 @@ class Rows(Record):
             # For a product XLA would first make a wide copy of all the rows.
             wide = (Vector(tuple(b[i].astype(weights.dtype) for b in self.blocks)) for i in range(len(self)))
             return total(weights[i] * row for i, row in enumerate(wide))
-        return Vector(tuple(jnp.tensordot(weights, rows, 1, precision=HIGHEST) for rows in self.blocks))
+        return Vector(tuple(contract(weights, rows, (weights.ndim - 1,), (0,)) for rows in self.blocks))
 
     def mix(self, weights: Array) -> "Rows":
         """The rows of `weights` · W."""
@@ -125,8 +125,15 @@ def _narrowed(array: Array, dtype: Any) -> Array:
 
 
 def _gram(rows: Array, weights: Array | None, first: int | None) -> Array:
-    if rows[0].size >= 64 * CHUNK and is_on_one_cpu():
-        return _gram_in_chunks(rows.reshape(len(rows), -1), None if weights is None else weights.ravel(), first)
+    if rows[0].size < 64 * CHUNK or not is_on_one_device():
+        return _whole_gram(rows, weights, first)
+    return lax.platform_dependent(
+        cpu=lambda: _gram_in_chunks(rows.reshape(len(rows), -1), None if weights is None else weights.ravel(), first),
+        default=lambda: _whole_gram(rows, weights, first),
+    )
+
+
+def _whole_gram(rows: Array, weights: Array | None, first: int | None) -> Array:
     left = rows[:first]
     return _contract(left if weights is None else left * weights[None], rows, 1)
 
@@ -134,7 +141,7 @@ def _gram(rows: Array, weights: Array | None, first: int | None) -> Array:
 def _gram_in_chunks(rows: Array, weights: Array | None, first: int | None) -> Array:
     def part(start: Array | int, size: int) -> Array:
         sliced = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size, a.ndim - 1), (rows, weights))
-        return _gram(sliced[0], sliced[1], first)
+        return _whole_gram(sliced[0], sliced[1], first)
 
     count, rest = divmod(rows.shape[1], CHUNK)
     return fori_loop(count, lambda i, gram: gram + part(i * CHUNK, CHUNK), part(count * CHUNK, rest))
@@ -147,4 +154,4 @@ def _contract(rows: Array, other: Array, kept: int) -> Array:
     if is_sharded(rows) or is_sharded(other):
         mesh = jax.typeof(rows if is_sharded(rows) else other).sharding.mesh
         replicated = jax.NamedSharding(mesh, jax.P())
-    return lax.dot_general(rows, other, (axes, ((), ())), precision=HIGHEST, out_sharding=replicated)
+    return contract(rows, other, *axes, replicated)

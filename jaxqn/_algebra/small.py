@@ -5,12 +5,12 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._algebra.rows import HIGHEST
+from jaxqn._algebra.products import contract
 
 
 def matmul(*factors: Array) -> Array:
-    """A product at full precision, from right to left. By default accelerators round float32 factors."""
-    return functools.reduce(lambda right, left: jnp.matmul(left, right, precision=HIGHEST), factors[::-1])
+    """A product of matrices and vectors, from right to left."""
+    return functools.reduce(lambda right, left: contract(left, right, (left.ndim - 1,), (0,)), factors[::-1])
 
 
 def matvec(matrix: Array, vector: Array) -> Array:

@@ -6,14 +6,15 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxqn._algebra.placement import Placement, is_on_one_cpu, while_loop
+from jaxqn._algebra.placement import Placement, is_on_one_device, while_loop
 from jaxqn._flow.lanes import Lanes, Solo, any_lane
 
 T = TypeVar("T")
 Going = Callable[[Any, T], Array]
+Loop = Callable[[Any, T], T]
 Update = Callable[[Lanes, Any, T, Array], T]
 
 # So many lanes run at a time on a CPU: their states stay in the cache, and still outweigh a kernel's launch.
@@ -26,33 +27,56 @@ def iterate(going: Going[T], update: Update[T], fixed: Any, state: T, *, all_at_
     The update must leave a lane unchanged unless it is `live`. Neither function may close over a
     traced value. With `all_at_once`, every pass sees every lane.
     """
+    in_lanes = jax.jit(functools.partial(update, Lanes()))  # so that it is traced once for all platforms
 
     def loop(flow: Lanes, fixed: Any, state: T) -> T:
         return flow.loop(functools.partial(going, fixed), functools.partial(update, flow, fixed), state)
 
+    def together(fixed: Any, state: T) -> T:
+        return Lanes().loop(functools.partial(going, fixed), functools.partial(in_lanes, fixed), state)
+
+    may_reorder = is_on_one_device() and not all_at_once
     solo = custom_vmap(functools.partial(loop, Solo()))
 
     @solo.def_vmap
     def _(size: int, batched: Any, fixed: Any, state: T) -> tuple[T, Any]:
-        axes = tuple(jax.tree.map(lambda is_batched: 0 if is_batched else None, batched))
+        at_once = _mapped(together, size, batched)
+
+        def in_windows(fixed: Any, state: T) -> T:
+            return _in_windows(going, in_lanes, size, batched[0], fixed, _for_each_lane(state, size, batched[1]))
+
         with Placement.of((fixed, state)).context():
-            if isinstance(size, int) and size >= 2 * WINDOW and is_on_one_cpu() and not all_at_once:
-                state = jax.vmap(lambda state: state, axes[1:], axis_size=size)(state)
-                state = _in_windows(going, update, size, batched[0], fixed, state)
+            if isinstance(size, int) and size >= 2 * WINDOW and may_reorder:
+                state = lax.platform_dependent(fixed, state, cpu=in_windows, default=at_once)
             else:
-                state = jax.vmap(functools.partial(loop, Lanes()), axes)(fixed, state)
+                state = at_once(fixed, state)
         return state, jax.tree.map(lambda _: True, state)
 
     return solo(fixed, state)
 
 
-def _in_windows(going: Going[T], update: Update[T], size: int, batched: Any, fixed: Any, states: T) -> T:
+def _axes(batched: Any) -> Any:
+    return jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
+
+
+def _for_each_lane(state: T, size: int, batched: Any) -> T:
+    return jax.vmap(lambda state: state, (_axes(batched),), axis_size=size)(state)
+
+
+def _mapped(loop: Loop[T], size: int, batched: Any) -> Loop[T]:
+    """All of the state is mapped from the start. Otherwise JAX traces the loop again and again, to find what is."""
+    return lambda fixed, state: jax.vmap(loop, (_axes(batched[0]), 0))(fixed, _for_each_lane(state, size, batched[1]))
+
+
+def _in_windows(
+    going: Going[T], update: Callable[[Any, T, Array], T], size: int, batched: Any, fixed: Any, states: T
+) -> T:
     """Run a window of lanes until a quarter have finished, and then give their places to lanes that wait.
 
     So a finished lane costs nothing, and a slow one holds up only the last window.
     """
-    axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
-    each_going, each_update = jax.vmap(going, (axes, 0)), jax.vmap(functools.partial(update, Lanes()), (axes, 0, 0))
+    axes = _axes(batched)
+    each_going, each_update = jax.vmap(going, (axes, 0)), jax.vmap(update, (axes, 0, 0))
 
     def one_round(carry: tuple[T, Array, Array]) -> tuple[T, Array, Array]:
         states, lanes, first_waiting = carry
