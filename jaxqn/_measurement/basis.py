@@ -9,6 +9,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqn._algebra.record import Record
@@ -69,7 +70,7 @@ class ConjugateBasis(Directions[Basis]):
         is_free = entries(problem.term.movable(site.point, x.zeros_like() + 1)) > 0
         # A saddle like that of x₁x₂ has no curvature along either axis. So the axes that have no slope are mixed.
         is_level = is_free & (entries(g) == 0)
-        mixing = jnp.triu(jnp.sin(jnp.arange(n * n, dtype=x.dtype) ** 2).reshape(n, n), 1) * (0.5 / n**0.5)
+        mixing = (np.triu(np.sin(np.arange(n * n) ** 2).reshape(n, n), 1) * (0.5 / n**0.5)).astype(x.dtype)
         axes = jax.vmap(self.space.unflatten)(
             jnp.eye(n, dtype=x.dtype) + jnp.where(jnp.outer(is_level, is_level), mixing, 0)
         )
@@ -149,7 +150,7 @@ def _coordinates(state: Basis, site: Site) -> Array:
     u = jnp.where(state.reach > 0, -_rows(state.Z).products(site.g), 0)
     concave = one_hot(jnp.argmin(jnp.where(state.signs < 0, state.lengths, jnp.inf)), u.size) & (state.signs < 0)
     u = jnp.where(concave, escape(u, state.reach), u)
-    longest = LONGEST_ESCAPE * site.size / jax.vmap(Vector.max_norm)(state.Z)
+    longest = LONGEST_ESCAPE * site.size / state.lengths
     return jnp.where(concave.any(), jnp.clip(u, -longest, longest), u)
 
 
