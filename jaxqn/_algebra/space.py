@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn._algebra.pieces import cut, joined
 from jaxqn._algebra.rows import is_sharded
 from jaxqn._algebra.skeleton import PyTree, Skeleton, split
 from jaxqn._algebra.vector import Vector
@@ -124,7 +125,7 @@ class Space:
         real = [(leaf, leaf.to_real(a, self.dtype)) for leaf, a in zip(self.leaves, arrays, strict=True)]
         small = [array.ravel() for leaf, array in real if leaf.packed and leaf.size]
         large = [array for leaf, array in real if not leaf.packed]
-        return Vector(tuple([jnp.concatenate(small), *large] if small else large))
+        return Vector(tuple([joined(small), *large] if small else large))
 
     def unpack(self, v: Vector) -> list[Array]:
         return [leaf.from_real(array) for leaf, array in zip(self.leaves, self.pieces(v), strict=True)]
@@ -135,8 +136,7 @@ class Space:
         first = v.blocks[0]
         rank = 1 if sizes else next(len(leaf.real_shape) for leaf in self.leaves if not leaf.packed)
         batch = first.shape[: first.ndim - rank]
-        ends = list(itertools.accumulate(sizes))
-        small = iter(jnp.split(first, ends[:-1], axis=-1) if len(sizes) > 1 else [first])
+        small = iter(cut(first, sizes))
         large = iter(v.blocks[1:] if sizes else v.blocks)
 
         def piece(leaf: Leaf) -> Array:

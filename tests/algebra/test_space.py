@@ -79,3 +79,14 @@ def test_errors_name_the_argument():
         Space.of([np.ones(0), "text"])
     with pytest.raises(TypeError, match="`x0` has a leaf of dtype bool"):
         Space.of(np.ones(2, bool))
+
+
+def test_many_leaves_are_packed_in_order():
+    rng = np.random.default_rng(0)
+    x = [rng.normal(size=size) for size in rng.integers(0, 3, 110)]
+    space = Space.of(x)
+    v = space.vector(x, "x")
+    np.testing.assert_array_equal(v.blocks[0], np.concatenate(x))
+    for found, given in zip(space.tree(v), x, strict=True):
+        np.testing.assert_array_equal(found, given)
+    np.testing.assert_array_equal(jax.grad(lambda v: 3 * space.vector(space.tree(v), "x").sum())(v).blocks[0], 3)
