@@ -266,3 +266,17 @@ def test_each_platform_gets_its_own_arithmetic(platform):
     text = jax.export.export(solve, platforms=[platform])(np.zeros(10)).mlir_module()
     assert ("HIGHEST" in text) == (platform != "cpu")
     assert bool(re.search("bitcast_convert.*f64", text)) == (platform == "cpu")
+
+
+def test_a_dense_batch_that_cannot_fit_is_refused():
+    def solve(centre):
+        return jaxqn.minimize(lambda x: jnp.sum((x - centre) ** 2), np.zeros(5000), method="bfgs").x
+
+    for mapped, shape in (
+        (jax.vmap(solve), (1000,)),
+        (jax.vmap(jax.vmap(solve)), (50, 20)),
+        (jax.vmap(lambda x0: jaxqn.init(x0, method="bfgs")), (1000, 5000)),
+    ):
+        with pytest.raises(ValueError, match="would need 200 GB for the matrices of 1000 lanes"):
+            jax.eval_shape(mapped, jax.ShapeDtypeStruct(shape, "float64"))
+    assert jax.eval_shape(jax.vmap(solve), np.zeros(100)).shape == (100, 5000)

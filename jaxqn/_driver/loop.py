@@ -15,6 +15,7 @@ from jaxqn._algebra.skeleton import PyTree
 from jaxqn._algebra.vector import Vector
 from jaxqn._driver import trace
 from jaxqn._driver.monitor import SILENT, Monitor
+from jaxqn._driver.size import checked_lanes
 from jaxqn._driver.state import Solver, SolverState
 from jaxqn._flow import batches
 from jaxqn._flow.lanes import Branch, Lanes, select
@@ -48,7 +49,7 @@ def start(solver: Solver, problem: Problem, x0: Vector, limits: Limits, guess: O
         limits=limits,
         problem=problem,
         point=blank,
-        trial=x0.map(jnp.copy),
+        trial=checked_lanes(solver.algorithm, x0.map(jnp.copy)),
         stepper=solver.stepper.start(blank, limits.max_step is not None, guess),
         criterion=solver.criterion.start(x0),
         recovery=solver.recovery and solver.recovery.start(x0, guess),
@@ -87,7 +88,8 @@ def run(evaluate: Evaluate, state: SolverState, monitor: Monitor = SILENT, *, on
         return monitor.after(flow, state, _pass(flow, state, evaluation, live))
 
     fixed = evaluate, monitor, state.nit if one_step else None
-    return batches.iterate(going, one_pass, fixed, state, all_at_once=one_step or monitor.shows_progress)
+    state = batches.iterate(going, one_pass, fixed, state, all_at_once=one_step or monitor.shows_progress)
+    return state._replace(trial=checked_lanes(state.solver.algorithm, state.trial))
 
 
 def ask(state: SolverState) -> Vector:
