@@ -6,7 +6,7 @@ import importlib.metadata
 import os
 import re
 
-MODULES = ("speed", "batches", "large", "transforms", "scale", "counts", "sweep", "raw")
+MODULES = ("first", "speed", "small", "batches", "large", "transforms", "scale", "counts", "sweep", "raw")
 
 
 def main():

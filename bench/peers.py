@@ -3,16 +3,10 @@
 Each returns (x, iterations, everything else), so that its whole result counts towards its memory.
 """
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import optax
 import optimistix
-
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore")  # jaxopt announces on import that it is no longer maintained
-    import jaxopt
 
 
 def optax_lbfgs(fun, x0, *, gtol=0.0, maxiter=2**30, maxfun=2**30):
@@ -44,25 +38,3 @@ def optimistix_solve(solver, fun, x0, steps):
 
 def optimistix_lbfgs(fun, x0, *, maxiter):
     return optimistix_solve(optimistix.LBFGS(rtol=0.0, atol=0.0, history_length=10), fun, x0, maxiter)
-
-
-def jaxopt_lbfgs(fun, x0, *, maxiter):
-    x, state = jaxopt.LBFGS(fun, maxiter=maxiter, tol=0.0, history_size=10).run(x0)
-    return x, state.iter_num, state
-
-
-def jaxopt_lbfgsb(fun, x0, *, bounds, maxiter):
-    x, state = jaxopt.LBFGSB(fun, maxiter=maxiter, tol=0.0, history_size=10).run(x0, bounds=bounds)
-    return x, state.iter_num, state
-
-
-def jaxopt_broyden(fun, x0, *, tol, maxfun):
-    """Returns (x, iterations, evaluations)."""
-    solver = jaxopt.Broyden(fun, history_size=20, tol=0.0)
-
-    def going(carry):
-        return (jnp.max(jnp.abs(carry[1].value)) > tol) & (carry[1].num_fun_eval < maxfun)
-
-    start = jaxopt.OptStep(x0, solver.init_state(x0))
-    x, state = jax.lax.while_loop(going, lambda carry: solver.update(*carry), start)
-    return x, state.iter_num, state.num_fun_eval

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.optimize
 
 import jaxqn
-from bench import peers, problems
+from bench import jaxopt_peers, peers, problems
 
 CACHE = Path(__file__).parent / ".cache"
 GTOL, MAXFUN = 1e-5, 20000
@@ -112,9 +112,9 @@ def run_jaxopt_root(problem, tol):
     # Its search differentiates F, which takes many minutes to compile where F is written out term by term.
     if len(jax.make_jaxpr(problem.equality)(problem.x0).eqns) > 2000:
         return Run(problem.x0, 0, 0, False, "not run")
-    x, nit, nfev = jax.jit(lambda x0: peers.jaxopt_broyden(problem.equality, x0, tol=tol, maxfun=CONSTRAINED_MAXFUN))(
-        problem.x0
-    )
+    x, nit, nfev = jax.jit(
+        lambda x0: jaxopt_peers.jaxopt_broyden(problem.equality, x0, tol=tol, maxfun=CONSTRAINED_MAXFUN)
+    )(problem.x0)
     return Run(np.asarray(x), int(nfev), int(nit), False, "")
 
 

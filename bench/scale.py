@@ -15,7 +15,7 @@ import ssbroyden_optimistix
 from jax.flatten_util import ravel_pytree
 
 import jaxqn
-from bench import peers
+from bench import jaxopt_peers, peers
 from bench.counts import label
 from bench.tools import Compiled, figure, race, table
 from examples import digits
@@ -201,8 +201,8 @@ def hypergradient(runner):
         ).value
 
     def with_jaxopt(theta, tol):
-        solve = functools.partial(peers.jaxopt.linear_solve.solve_cg, tol=1e-6)
-        return peers.jaxopt.LBFGS(inner, maxiter=5000, tol=tol, implicit_diff_solve=solve).run(x0, theta).params
+        solve = functools.partial(jaxopt_peers.jaxopt.linear_solve.solve_cg, tol=1e-6)
+        return jaxopt_peers.jaxopt.LBFGS(inner, maxiter=5000, tol=tol, implicit_diff_solve=solve).run(x0, theta).params
 
     def program(solver, tol, **options):
         return Compiled.of(jax.grad(lambda theta: problem.outer(solver(theta, tol, **options))), problem.theta)

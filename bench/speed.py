@@ -14,12 +14,12 @@ import numpy as np
 import scipy.optimize
 
 import jaxqn
-from bench import peers
+from bench import jaxopt_peers, peers
 from bench.counts import DENSE, LIMITED, label
 from bench.tools import Compiled, figure, geometric_mean, race, table, valley, valley_start
 
 ITERATIONS = {10**3: 300, 10**4: 200, 10**5: 80, 10**6: 75}
-PEERS = {"optax": peers.optax_lbfgs, "optimistix": peers.optimistix_lbfgs, "jaxopt": peers.jaxopt_lbfgs}
+PEERS = {"optax": peers.optax_lbfgs, "optimistix": peers.optimistix_lbfgs, "jaxopt": jaxopt_peers.jaxopt_lbfgs}
 
 
 def ours(fun, x0, **options):
@@ -111,7 +111,7 @@ def box(runner):
             index: Compiled.of(
                 lambda x, *bounds, f=solver, k=maxiter: f(valley, x, bounds=bounds, maxiter=k), x0, lower, upper
             )
-            for index, solver in enumerate([*solvers, peers.jaxopt_lbfgsb])
+            for index, solver in enumerate([*solvers, jaxopt_peers.jaxopt_lbfgsb])
         }
 
         def with_scipy(x0=x0, bounds=scipy.optimize.Bounds(lower, upper), maxiter=maxiter):  # noqa: B008

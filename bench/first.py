@@ -1,0 +1,73 @@
+"""What a user waits for with the clock started before compiling. Each case runs in a fresh process, with no options."""
+
+import json
+import statistics
+import subprocess
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+import jaxqn
+from bench import peers
+from bench.tools import figure, table
+
+N, ROUNDS = 10, 3
+
+
+def chain(a=100.0):
+    return lambda x: jnp.sum(a * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def another(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2) + jnp.sum(jnp.log1p((1 - x) ** 2))
+
+
+def _solver(name):
+    def with_scipy(fun, x0):
+        evaluate = jax.jit(jax.value_and_grad(fun))
+        on_host = lambda x: [np.asarray(each, float) for each in evaluate(x)]
+        return scipy.optimize.minimize(on_host, x0, jac=True, method="L-BFGS-B").x
+
+    return {
+        "`minimize`": lambda fun, x0: jaxqn.minimize(fun, x0).x,
+        "with bounds": lambda fun, x0: jaxqn.minimize(fun, x0, bounds=(-2, 0.9)).x,
+        "under `jit`": lambda fun, x0: jax.jit(lambda x: jaxqn.minimize(fun, x).x)(x0),
+        "optax in one `jit`": lambda fun, x0: jax.jit(lambda x: peers.optax_lbfgs(fun, x, gtol=1e-5, maxiter=500)[0])(
+            x0
+        ),
+        "SciPy on a jitted objective": with_scipy,
+    }[name]
+
+
+def _seconds(name):
+    solve, x0 = _solver(name), np.tile(np.float32([-1.2, 1]), N // 2)
+    jax.devices()
+
+    def timed(fun):
+        start = time.perf_counter()
+        jax.block_until_ready(solve(fun, x0))
+        return time.perf_counter() - start
+
+    return [timed(fun) for fun in (chain(), chain(90.0), another)]
+
+
+def first(runner):
+    names = "`minimize`", "with bounds", "under `jit`", "optax in one `jit`", "SciPy on a jitted objective"
+    found = {name: [] for name in names}
+    for name in names * ROUNDS:
+        done = subprocess.run([sys.executable, "-m", "bench.first", name], capture_output=True, check=True)
+        found[name].append(json.loads(done.stdout))
+    rows = [
+        (name, *(figure(statistics.median(c)) for c in zip(*rounds, strict=True))) for name, rounds in found.items()
+    ]
+    yield "first", table(["Seconds", "The first answer", "A fresh lambda", "Another objective"], rows)
+
+
+SECTIONS = (first,)
+
+if __name__ == "__main__":
+    print(json.dumps(_seconds(sys.argv[1])))
