@@ -40,10 +40,10 @@ def iterate(going: Going[T], update: Update[T], fixed: Any, state: T, *, all_at_
 
     @solo.def_vmap
     def _(size: int, batched: Any, fixed: Any, state: T) -> tuple[T, Any]:
-        at_once = _mapped(together, size, batched)
+        at_once = _mapped(together, batched)
 
         def in_windows(fixed: Any, state: T) -> T:
-            return _in_windows(going, in_lanes, size, batched[0], fixed, _for_each_lane(state, size, batched[1]))
+            return _in_windows(going, in_lanes, size, batched[0], fixed, _for_each_lane(fixed, state, batched))
 
         with Placement.of((fixed, state)).context():
             if isinstance(size, int) and size >= 2 * WINDOW and may_reorder:
@@ -59,13 +59,14 @@ def _axes(batched: Any) -> Any:
     return jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
 
 
-def _for_each_lane(state: T, size: int, batched: Any) -> T:
-    return jax.vmap(lambda state: state, (_axes(batched),), axis_size=size)(state)
+def _for_each_lane(fixed: Any, state: T, batched: Any) -> T:
+    """`fixed` may be all that shows how the lanes are sharded."""
+    return jax.vmap(lambda fixed, state: state, tuple(_axes(batched)))(fixed, state)
 
 
-def _mapped(loop: Loop[T], size: int, batched: Any) -> Loop[T]:
+def _mapped(loop: Loop[T], batched: Any) -> Loop[T]:
     """All of the state is mapped from the start. Otherwise JAX traces the loop again and again, to find what is."""
-    return lambda fixed, state: jax.vmap(loop, (_axes(batched[0]), 0))(fixed, _for_each_lane(state, size, batched[1]))
+    return lambda fixed, state: jax.vmap(loop, (_axes(batched[0]), 0))(fixed, _for_each_lane(fixed, state, batched))
 
 
 def _in_windows(
