@@ -3,7 +3,7 @@
 import contextlib
 import numbers
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -22,12 +22,17 @@ class ArgumentError(TypeError, ValueError):
 
 
 @contextlib.contextmanager
-def advising(kind: type[Exception] | tuple[type[Exception], ...], words: str, advice: str) -> Iterator[None]:
+def advising(
+    kind: type[Exception] | tuple[type[Exception], ...],
+    words: str,
+    advice: str,
+    when: Callable[[], bool] = lambda: True,
+) -> Iterator[None]:
     """Add advice to the message of such an error of JAX's. It keeps its type and its traceback."""
     try:
         yield
     except kind as error:
-        if advice and words in str(error):
+        if words in str(error) and when():
             error.args = (f"{error}\n{advice}",)
         raise
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn._algebra.pieces import cut, joined
-from jaxqn._algebra.rows import is_sharded
+from jaxqn._algebra.rows import Rows, is_sharded
 from jaxqn._algebra.skeleton import PyTree, Skeleton, split
 from jaxqn._algebra.vector import Vector
 
@@ -180,6 +180,13 @@ class Space:
             return Vector((flat,))
         pieces = zip(cut(flat, [leaf.size for leaf in self.leaves]), self.leaves, strict=True)
         return self.real.pack([piece.reshape(leaf.real_shape) for piece, leaf in pieces])
+
+    def matrix(self, rows: Rows) -> Array:
+        """The k × n array of the rows, each as in `flatten`."""
+        return jax.vmap(self.flatten)(Vector(rows.blocks))
+
+    def rows(self, matrix: Array) -> Rows:
+        return Rows(jax.vmap(self.unflatten)(matrix).blocks)
 
     def take(self, blocks: tuple[Array, ...], indices: Array, leading: int = 0) -> Array:
         """Entries by their place in `flatten`, at a cost set by their number. `leading` axes are kept."""

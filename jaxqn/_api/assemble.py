@@ -18,6 +18,7 @@ from jaxqn._steps.protocol import Restartable, Stepper
 from jaxqn._steps.sqp import SQP
 from jaxqn._steps.two_metric import TwoMetric
 from jaxqn._stopping.convergence import Convergence
+from jaxqn._stopping.decisions import Rule
 from jaxqn._stopping.fits import ExactBackwardError, FitConvergence
 from jaxqn._stopping.newton import Newton
 from jaxqn._stopping.protocol import Criterion
@@ -72,7 +73,8 @@ def minimiser(
     if problem.arguments not in ((), ("fixed",)):
         algorithm.check_constrained()
     stepper = _stepper_for(problem.arguments)[1](algorithm, max_trials)
-    recovery = Newton(stepper, Measurer.of(problem.space), is_warm, algorithm.measures_on_the_way, max_trials)
+    measurer = Measurer.of(problem.space)
+    recovery = Newton(stepper, measurer, Rule(measurer.directions, is_warm, algorithm.measures_on_the_way), max_trials)
     length = checked_length(trace)
     return Solver(algorithm, stepper, criterion or Convergence(), recovery, is_warm, _checked(derivative), length)
 

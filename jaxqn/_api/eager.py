@@ -60,6 +60,11 @@ def owns_the_run(*inputs: PyTree) -> bool:
     )
 
 
+def suits_numpy(leaves: list[Array]) -> bool:
+    """Whether a state is small, and of dtypes that NumPy has."""
+    return sum(leaf.size for leaf in leaves) <= MOST_ENTRIES and all(isinstance(a.dtype, np.dtype) for a in leaves)
+
+
 def solve(own: Compilations, traced: Traced, monitor: Monitor, start: Start, given: Any, *more: PyTree) -> Result:
     """Run `start(given, *more)` to its end. `given` is the arguments of a new solve, or a state."""
     shared, function = (own, traced.function) if monitor.callback else recognised(traced.function, own)
@@ -95,8 +100,7 @@ def _pass_in_numpy(evaluate: Any, function: Hoisted, beginning: PyTree) -> InNum
     if jax.default_backend() != "cpu" or any(a.devices() != {jax.devices()[0]} for a in arrays):
         return None
     state = _compiled_beginning.eval_shape(*beginning)
-    leaves = jax.tree.leaves(state)
-    if sum(leaf.size for leaf in leaves) > MOST_ENTRIES or not all(isinstance(a.dtype, np.dtype) for a in leaves):
+    if not suits_numpy(jax.tree.leaves(state)):
         return None
     return in_numpy(_pass, state, evaluate.eval_shape(function, state.trial))
 

@@ -17,12 +17,14 @@ from jaxqn._problems.evaluation import ConstraintPair
 from jaxqn._results.result import Result, result_of
 from jaxqn._stopping.limits import Limits
 
+ABOUT_INTEGERS = "The integers in x0 have become floats. To keep a leaf as it is, mark it in `fixed`."
+
 
 def trace_and_solve(
     arguments: Arguments, fun: object, constraints: ConstraintPair, args: PyTree, callback: object, progress: object
 ) -> Result:
     x = vector_shapes(arguments.problem.space, arguments.x0)
-    with advising((TypeError, ValueError, IndexError), "integer", _about_integers(arguments)):
+    with advising((TypeError, ValueError, IndexError), "integer", ABOUT_INTEGERS, lambda: _has_integers(arguments)):
         program, traced, shapes = trace_problem(arguments.problem, fun, constraints, args, x, callback, arguments)
     arguments = arguments.with_shapes(shapes.returned, shapes.c)
     monitor = trace_callback(arguments.problem, traced, shapes, callback, progress)
@@ -31,9 +33,8 @@ def trace_and_solve(
     return program.jit(solve)(traced, monitor, arguments)
 
 
-def _about_integers(arguments: Arguments) -> str:
-    has_integers = any(np.issubdtype(getattr(leaf, "dtype", type(leaf)), np.integer) for leaf in arguments.x0)
-    return "The integers in x0 have become floats. To keep a leaf as it is, mark it in `fixed`." * has_integers
+def _has_integers(arguments: Arguments) -> bool:
+    return any(np.issubdtype(getattr(leaf, "dtype", type(leaf)), np.integer) for leaf in arguments.x0)
 
 
 def start(arguments: Arguments) -> SolverState:

@@ -13,7 +13,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxqn._algebra.placement import Placement, is_on_one_device, while_loop
 from jaxqn._flow import kernel
-from jaxqn._flow.lanes import Lanes, Plain, Solo, any_lane
+from jaxqn._flow.lanes import Lanes, Plain, Solo, any_lane, in_axes
 
 T = TypeVar("T")
 Going = Callable[[Any, T], Array]
@@ -68,18 +68,14 @@ def iterate(
     return solo(fixed, state)
 
 
-def _axes(batched: Any) -> Any:
-    return jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
-
-
 def _for_each_lane(fixed: Any, state: T, batched: Any) -> T:
     """`fixed` may be all that shows how the lanes are sharded."""
-    return jax.vmap(lambda fixed, state: state, tuple(_axes(batched)))(fixed, state)
+    return jax.vmap(lambda fixed, state: state, tuple(in_axes(batched)))(fixed, state)
 
 
 def _mapped(loop: Loop[T], batched: Any) -> Loop[T]:
     """All of the state is mapped from the start. Otherwise JAX traces the loop again and again, to find what is."""
-    return lambda fixed, state: jax.vmap(loop, (_axes(batched[0]), 0))(fixed, _for_each_lane(fixed, state, batched))
+    return lambda fixed, state: jax.vmap(loop, (in_axes(batched[0]), 0))(fixed, _for_each_lane(fixed, state, batched))
 
 
 def _in_turn(on_cpu: Callable[..., T], elsewhere: Loop[T], together: Loop[T], axes: tuple[Any, ...] = ()) -> Loop[T]:
@@ -141,7 +137,7 @@ def _in_windows(
 
     So a finished lane costs nothing, and a slow one holds up only the last window.
     """
-    axes = _axes(batched)
+    axes = in_axes(batched)
     each_going, each_update = jax.vmap(going, (axes, 0)), jax.vmap(update, (axes, 0, 0))
 
     def one_round(carry: tuple[T, Array, Array]) -> tuple[T, Array, Array]:

@@ -11,6 +11,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxqn._algebra.placement import Placement
 from jaxqn._flow.kernel import equations
+from jaxqn._flow.lanes import in_axes
 
 T = TypeVar("T")
 
@@ -27,9 +28,8 @@ def unchecked(function: Callable[..., T]) -> Callable[..., T]:
 
     @hidden.def_vmap
     def _(size: int, batched: Any, *inputs: Any) -> tuple[T, Any]:
-        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
         with Placement.of(inputs).context():
-            outputs = unchecked(jax.vmap(function, axes))(*inputs)
+            outputs = unchecked(jax.vmap(function, in_axes(tuple(batched))))(*inputs)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return jax.jit(hidden)  # JAX refuses a mapped loop that has both a reference and constants in its own body

@@ -116,6 +116,11 @@ def over_leading(function: Callable[..., T], axes: int) -> Callable[..., T]:
     return function if axes == 0 else jax.vmap(over_leading(function, axes - 1))
 
 
+def in_axes(batched: Any) -> Any:
+    """For `vmap`, from the flags that a rule of `custom_vmap` is given."""
+    return jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
+
+
 def _where_set(flag: Array, update: Callable[[T], T], state: T) -> T:
     return select(flag, update(state), state)
 

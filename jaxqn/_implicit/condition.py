@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxqn._algebra.vector import Vector
+from jaxqn._algebra.vector import Vector, where
 from jaxqn._driver.state import SolverState
 from jaxqn._flow.lanes import select
 from jaxqn._implicit import linear
 from jaxqn._implicit.conjugate import ConjugateInverse, conjugate_inverse
-from jaxqn._implicit.poison import is_zero, nan_unless
+from jaxqn._implicit.undefined import is_zero, nan_unless
 from jaxqn._problems.constraints import Evaluate, Map, Solve
 from jaxqn._problems.terms import Term
 from jaxqn._steps.model import Definite
@@ -76,7 +76,7 @@ class Condition:
         hessian_at = functools.partial(self.hessian, fixed_inputs, multipliers)
         hessian = hessian_at(x)
         if self.problem.constraints.arguments:
-            is_smooth &= ~self.has_cancelled(fixed_inputs, multipliers)
+            is_smooth &= ~self.has_cancelled(fixed_inputs, hessian)
         forward, backward = self._reduced_inverse(hessian, hessian_at)
         return lax.custom_linear_solve(
             matrix,
@@ -90,17 +90,14 @@ class Condition:
         """That of the Lagrangian; for a root, the Jacobian."""
         return jax.linearize(lambda x: self.value(inputs, (x, multipliers))[0], x)[1]
 
-    def has_cancelled(self, inputs: Inputs, multipliers: Array | None) -> Array:
+    def has_cancelled(self, inputs: Inputs, hessian: Map) -> Array:
         """Whether the curvatures of f and of the constraints cancel along them, as if f were a constraint itself.
 
         What is left is then rounding, which may look like a regular Hessian.
         """
-        x, eps = self.point.x, self.problem.space.eps
-        probe = abs(x).map(jnp.maximum, jnp.minimum(1, self.state.scales.size(x))) * x.scrambled(jnp.int32(0))
-        along = self.tangential(probe)
-        of_f = self.tangential(jax.jvp(lambda x: inputs.evaluate(x).g, (x,), (along,))[1])
-        left = self.tangential(self.hessian(inputs, multipliers, x)(along))
-        return (along.norm() > eps**0.4 * probe.norm()) & (left.max_norm() < eps ** (2 / 3) * of_f.max_norm())
+        along = tangent_probe(self.state, self.tangential)
+        of_f = self.tangential(jax.jvp(lambda x: inputs.evaluate(x).g, (self.point.x,), (along,))[1])
+        return self.tangential(hessian(along)).max_norm() < self.problem.space.eps ** (2 / 3) * of_f.max_norm()
 
     def extended(self, hessian: Map) -> tuple[Map, Array | None]:
         """The Hessian on the tangent space, and on the rest a multiple of I of a like size; and that multiple."""
@@ -147,3 +144,16 @@ class Condition:
         answer = nan_unless(solved & is_smooth, answer) if self.state.solver.derivative.on_failure == "nan" else answer
         # A zero cotangent stays zero, whatever the matrix of a failed solve holds.
         return select(is_zero(right), right, answer) if is_reverse else answer
+
+
+def typical_sizes(state: SolverState) -> Vector:
+    """Of the entries of x. One near zero has the size of the others, up to 1."""
+    x = state.point.x
+    return abs(x).map(jnp.maximum, jnp.minimum(1, state.scales.size(x)))
+
+
+def tangent_probe(state: SolverState, tangential: Map) -> Vector:
+    """A direction without pattern in the tangent space; or 0, if its projection is only rounding."""
+    probe = typical_sizes(state) * state.point.x.scrambled(jnp.int32(0))
+    along = tangential(probe)
+    return where(along.norm() > state.problem.space.eps**0.4 * probe.norm(), along, 0)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxqn._algebra.vector import Vector, where
 from jaxqn._driver.state import SolverState
-from jaxqn._implicit.condition import Inputs
+from jaxqn._implicit.condition import Inputs, tangent_probe, typical_sizes
 from jaxqn._problems.evaluation import flatten
 
 
@@ -23,7 +23,7 @@ def keeps_active_set(state: SolverState, inputs_at: Callable[[list[Array]], Inpu
     face, zero, is_inequality = at.face, x.zeros_like(), ~at.is_equality
     # A solve locates x about so well.
     near = max(eps ** (2 / 3), 1e-7)
-    sizes = abs(x).map(jnp.maximum, jnp.minimum(1, state.scales.size(x)))
+    sizes = typical_sizes(state)
     probe, A = sizes * x.scrambled(jnp.int32(0)), abs(at.A)
 
     def gradient(x: Vector) -> Vector:
@@ -59,6 +59,5 @@ def keeps_active_set(state: SolverState, inputs_at: Callable[[list[Array]], Inpu
     _, carried = jax.jvp(lambda theta: inputs_at(theta).term.pinned(active, x), (theta,), (d_theta,))
     carried -= free * carried
     followed = carried - strong.normal(at.A, rates + at.A.products(carried))
-    along = strong.tangential(at.A, probe)
-    along = where(along.norm() > eps**0.4 * probe.norm(), along, 0)
+    along = tangent_probe(state, lambda v: strong.tangential(at.A, v))
     return stays(followed, rates, of_bounds) & stays(along, jnp.zeros_like(rates), (zero, zero))

@@ -20,7 +20,7 @@ from jaxqn._algebra.vector import total
 from jaxqn._driver.state import SolverState
 from jaxqn._implicit.condition import Condition, Inputs, Unknowns
 from jaxqn._implicit.degeneracy import keeps_active_set
-from jaxqn._implicit.poison import tangent_unless
+from jaxqn._implicit.undefined import tangent_unless
 from jaxqn._problems.point import Solution
 
 

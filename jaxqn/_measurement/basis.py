@@ -66,15 +66,13 @@ class ConjugateBasis(Directions[Basis]):
             lambda x, g: jnp.minimum(site.rise / abs(g), FIRST_LENGTH * abs(jnp.where(x != 0, x, jnp.inf))), g
         )
         lengths = where(lengths.map(is_positive), lengths, FIRST_LENGTH * site.size)
-        entries = _rows(jax.vmap(self.space.unflatten)(jnp.eye(n, dtype=x.dtype))).products  # it keeps no sharding
+        entries = self.space.rows(jnp.eye(n, dtype=x.dtype)).products  # it keeps no sharding
         is_free = entries(problem.constraints.movable(problem.term, site.point, x.zeros_like() + 1)) > 0
         # A saddle like that of x₁x₂ has no curvature along either axis. So the axes that have no slope are mixed.
         is_level = is_free & (entries(g) == 0)
         mixing = (np.triu(np.sin(np.arange(n * n) ** 2).reshape(n, n), 1) * (0.5 / n**0.5)).astype(x.dtype)
-        axes = jax.vmap(self.space.unflatten)(
-            jnp.eye(n, dtype=x.dtype) + jnp.where(jnp.outer(is_level, is_level), mixing, 0)
-        )
-        candidates, pending = problem.constraints.tangent_basis(site.point, _rows(axes).scaled(lengths), is_free)
+        axes = self.space.rows(jnp.eye(n, dtype=x.dtype) + jnp.where(jnp.outer(is_level, is_level), mixing, 0))
+        candidates, pending = problem.constraints.tangent_basis(site.point, axes.scaled(lengths), is_free)
         Z, zeros = Vector(candidates.blocks), jnp.zeros_like(state.signs)
         return Basis(Z, state.Y, x.zeros_like(), pending, zeros, zeros, state.lengths, zeros, jnp.array(True))
 

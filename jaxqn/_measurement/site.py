@@ -18,7 +18,7 @@ STEP_TOLERANCE = 3e-4
 # Where x tends to 0 or to infinity, steps never become small. A gain of ε², or of this, ends the solve anyway.
 VANISHED = 1e-23
 
-# With many variables each digit is dear. So a Newton step ends the solve if it is this short, and gains so little.
+# With many variables each digit costs many evaluations. So a Newton step this short, with so little gain, is the last.
 LAST_STEP, LAST_GAIN = 3e-2, 1e-6
 
 

@@ -12,7 +12,6 @@ import dataclasses
 from abc import abstractmethod
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
@@ -120,7 +119,7 @@ class ReducedHessianModel(Model[O, BasisState], Definite):
             return state._replace(reduced=reduced), diagonal.scaling
         # A whole matrix is a reduced Hessian in the basis I.
         n, R = self.form.capacity, state.reduced.R
-        basis = Rows(jax.vmap(self.space.unflatten)(R[:n, :n]).blocks)
+        basis = self.space.rows(R[:n, :n])
         R = R.at[:n, :n].set(CholeskyInverse.of(guess).C)
         reduced = state.reduced._replace(r=state.reduced.r + n, sigma=R[0, 0] ** 2, R=R, fresh=jnp.array(False))
         return state._replace(basis=basis, reduced=reduced), None

@@ -11,16 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.placement import varying, varying_axes
 from jaxqn._algebra.rows import Rows
 from jaxqn._algebra.skeleton import PyTree, is_numeric
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
 from jaxqn._checks import advising, inexact, real_scalar
-from jaxqn._problems.fit import Fit, with_columns
-
-# Of the t × n Jacobian and the subproblem's t × t matrix together: 2 GB in float64. A solve needs several copies.
-MOST_ENTRIES = 250_000_000
+from jaxqn._problems.fit import Fit
+from jaxqn._problems.jacobians import gradients, with_columns
 
 
 class ConstraintPair(NamedTuple):
@@ -98,31 +95,13 @@ class Objective(Evaluator):
 
         if not constraints.given:
             return evaluation
-        found = {name: _jacobian(functools.partial(flat, name), x, self.autodiff) for name in constraints.given}
+        found = {name: gradients(functools.partial(flat, name), x, self.autodiff) for name in constraints.given}
         c = ConstraintPair(**{name: c for name, (_, c) in found.items()})
         return evaluation._replace(c=c, A=Vector(Rows.stacked(*(Rows(A.blocks) for A, _ in found.values())).blocks))
 
 
 def needing_reverse_mode(advice: str) -> contextlib.AbstractContextManager[None]:
     return advising(ValueError, "Reverse-mode differentiation does not work", advice)
-
-
-def _jacobian(function: Callable[[Vector], tuple[Array, Any]], x: Vector, autodiff: str) -> tuple[Vector, Any]:
-    """By rows or by columns, whichever are fewer."""
-    c, pull, returned = jax.vjp(function, x, has_aux=True)
-    check_jacobian(c.size, x.size)
-    if c.size > x.size or autodiff == "forward":
-        with contextlib.suppress(TypeError):  # a `custom_vjp` has no forward mode
-            return jax.jacfwd(function, has_aux=True)(x)
-    return jax.vmap(pull)(varying(jnp.eye(c.size, dtype=c.dtype), varying_axes(c)))[0], returned
-
-
-def check_jacobian(t: int, n: int) -> None:
-    if t * (t + n) > MOST_ENTRIES:
-        raise ValueError(
-            f"The Jacobian of the constraints is dense, with a limit of t(t + n) = {MOST_ENTRIES:,}; here t = {t:,} "
-            f"constraints and n = {n:,} variables. Give limits on single variables as `bounds`, which cost nothing."
-        )
 
 
 class System(Evaluator):

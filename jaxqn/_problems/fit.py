@@ -1,13 +1,10 @@
 """Residuals at one point, and their Jacobian."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.placement import varying, varying_axes
 from jaxqn._algebra.small import dot
 
 
@@ -61,18 +58,3 @@ class Fit(NamedTuple):
 def column_lengths(columns: Array) -> Array:
     largest = jnp.max(jnp.abs(columns), axis=1)
     return largest * jnp.linalg.norm(columns / jnp.where(largest > 0, largest, 1)[:, None], axis=1)
-
-
-def with_columns(function: Callable[[Array], tuple[Array, Any]], x: Array) -> tuple[Array, Array, Any]:
-    """r, Jᵀ, and the second value of the function. By rows only if it has no forward mode."""
-
-    def basis(like: Array) -> Array:
-        return varying(jnp.eye(like.size, dtype=like.dtype), varying_axes(like))
-
-    try:
-        return jax.vmap(lambda v: jax.jvp(function, (x,), (v,), has_aux=True), out_axes=(None, 0, None))(basis(x))
-    except TypeError as error:
-        if "custom_vjp" not in str(error):
-            raise
-    r, pull, more = jax.vjp(function, x, has_aux=True)
-    return r, jax.vmap(pull, out_axes=1)(basis(r))[0], more

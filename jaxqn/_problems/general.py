@@ -14,7 +14,8 @@ from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector, where
 from jaxqn._flow.lanes import over_leading
 from jaxqn._problems.constraints import Constraints, Evaluate, Map, Solve
-from jaxqn._problems.evaluation import ConstraintPair, Evaluation, check_jacobian, flatten
+from jaxqn._problems.evaluation import ConstraintPair, Evaluation, flatten
+from jaxqn._problems.jacobians import check_jacobian
 from jaxqn._problems.linearisation import Face, Linearisation, face_of
 from jaxqn._problems.point import Outputs, Point, ReducedGradient, Scales
 from jaxqn._problems.terms import Term

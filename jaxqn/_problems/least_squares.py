@@ -15,7 +15,6 @@ from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector
 from jaxqn._flow.lanes import over_leading
 from jaxqn._problems.evaluation import (
-    MOST_ENTRIES,
     ConstraintPair,
     Evaluation,
     Evaluator,
@@ -23,7 +22,8 @@ from jaxqn._problems.evaluation import (
     flatten,
     needing_reverse_mode,
 )
-from jaxqn._problems.fit import Fit, Robust, with_columns
+from jaxqn._problems.fit import Fit, Robust
+from jaxqn._problems.jacobians import MOST_ENTRIES, with_columns
 from jaxqn._problems.losses import LOSSES
 from jaxqn._problems.minimisation import Minimisation
 from jaxqn._problems.point import Point, Solution

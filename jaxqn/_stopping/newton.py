@@ -1,35 +1,33 @@
 """The end of a minimisation: it measures the curvature, and takes Newton steps until they show no gain.
 
 The stepper is in charge until it fails, or takes itself to be near the end. It then waits, with its model as
-it was, unless a Newton step leads where the measurement no longer holds. docs/stopping.md states the rule.
+it was, unless a Newton step leads where the measurement no longer holds. decisions.py has the rule.
 """
 
 import dataclasses
-import enum
 import functools
-from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.record import Record
 from jaxqn._algebra.skeleton import PyTree
 from jaxqn._algebra.small import is_positive
 from jaxqn._algebra.vector import Vector, where
 from jaxqn._flow.lanes import Lanes, select
 from jaxqn._flow.sparing import Stages
-from jaxqn._measurement.measurement import Measurement, Measurer
+from jaxqn._measurement.measurement import Measurer
 from jaxqn._measurement.probe import Shape
 from jaxqn._measurement.protocol import LONGEST_ESCAPE, NewtonStep, Occasion
-from jaxqn._measurement.site import LAST_STEP, Sample, Site
+from jaxqn._measurement.site import Sample, Site
 from jaxqn._problems.point import Point
 from jaxqn._searches.noise import Noise
 from jaxqn._searches.wolfe import Bracket, Wolfe
-from jaxqn._status import Status, first_of
+from jaxqn._status import Status
 from jaxqn._steps.protocol import Context, Restart, Restartable
 from jaxqn._stopping import messages
-from jaxqn._stopping.convergence import GRADIENT_TOLERANCE
-from jaxqn._stopping.progress import LEAST_PATIENCE, SLOW, Progress
+from jaxqn._stopping.decisions import Judged, Rule, is_stationary
+from jaxqn._stopping.newton_state import NewtonState, Phase
+from jaxqn._stopping.progress import LEAST_PATIENCE, Progress
 from jaxqn._stopping.protocol import Course, Ending, Pass, Recovery
 from jaxqn.curvature._operator import Operator
 
@@ -37,62 +35,15 @@ from jaxqn.curvature._operator import Operator
 GROWTH, MAX_TRIALS = 20, 20
 # After a complete measurement one more step brings many digits, so it must be so many times shorter to be left out.
 MARGIN = 6
-# A limited-memory method's own step falls short of Newton's, by about this factor near the end of a slow solve.
-SHORTFALL = 10
-# On few variables, a solve that needs so many evaluations is crawling, even if f falls steadily towards 0.
-LONG_SOLVE = 2000
-# Measurements in a row with no gain between them that end a solve; and so many at a kink.
-MOST_FRUITLESS, MOST_FRUITLESS_AT_KINK = 6, 2
-# Noise beyond this share of f is taken for a fault of the gradient. Products in bfloat16 leave a tenth of it.
-COARSEST = 2e-3
-# What was flat may not be once f has fallen by the first share. Steps that each gain the second do not need it.
-FLAT_FALL, FAST_FALL = 0.03, 0.3
 # A step along the tangent of a circle bends this much if it is half as long as the radius.
 MOST_BEND = 0.25
-
-
-class Phase(enum.IntEnum):
-    WAITING = 0  # the stepper is in charge
-    PROBING = 1
-    SEARCHING = 2  # along a Newton step
-
-
-class NewtonState(Record):
-    phase: Array
-    measurement: Measurement
-    direction: Any  # the probe, or Newton's step. Between calls it is None, and the stepper keeps it as its own
-    search: Bracket
-    is_last: Array  # the solve ends if that step is accepted
-    has_failed: Array  # that search
-    stepper_failed: Array  # which is why the measurements began
-    gain: Array  # of the last Newton step
-    noise: Array  # the most that has lately shown in f
-    eps: Array  # the precision that it has been found to leave, or 0
-    progress: Progress
-
-    def is_in(self, phase: Phase) -> Array:
-        return self.phase == phase.value
-
-    def entering(self, phase: Phase, **changes: Any) -> "NewtonState":
-        return self._replace(phase=jnp.full_like(self.phase, phase.value), **changes)
-
-
-class Decision(NamedTuple):
-    """At most one of the last three holds. If none does, all goes on as it is."""
-
-    state: NewtonState
-    status: Array
-    probes: Array
-    searches: Array
-    restarts: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class Newton(Recovery[NewtonState]):
     stepper: Restartable
     measurer: Measurer
-    is_warm: bool  # if not, the stepper's first step is a restart's
-    is_eager: bool  # measure on the way too, to save evaluations
+    rule: Rule
     max_trials: int | None  # of a search
 
     def start(self, x: Vector, guess: Operator | None) -> NewtonState:
@@ -129,7 +80,7 @@ class Newton(Recovery[NewtonState]):
 
     def update(self, state: NewtonState, now: Pass) -> tuple[NewtonState, Array]:
         progress = state.progress.updated(now)
-        wanted = (progress.stalled_iterations >= LEAST_PATIENCE) | _is_stationary(now) | self._is_time(state, now)
+        wanted = (progress.stalled_iterations >= LEAST_PATIENCE) | is_stationary(now) | self.rule.is_time(state, now)
         return state._replace(progress=progress), wanted
 
     def check(self, state: NewtonState, now: Pass, course: Course, flow: Lanes) -> tuple[NewtonState, Course]:
@@ -144,10 +95,10 @@ class Newton(Recovery[NewtonState]):
         newton = newton._replace(step=step, gain=jnp.where(is_own, jnp.abs(0.5 * site.g.dot(step)), newton.gain))
         margin = jnp.where(directions.is_complete & ~is_waiting & newton.is_current, MARGIN, 1).astype(step.dtype)
         length = site.relative(step)
-        judged = _Judged(site, newton, site.excess(margin * length, newton.gain) <= 1, length)
+        judged = Judged(site, newton, site.excess(margin * length, newton.gain) <= 1, length)
 
-        watched = self._watched(state, now, judged, course.status, is_inherited)
-        decided = self._decided(state, now, judged, course.status)
+        watched = self.rule.watched(state, now, judged, course.status, is_inherited)
+        decided = self.rule.decided(state, now, judged, course.status)
         state, status, *flags = flow.computed_once(select(is_waiting, watched, decided))
         probes, searches, restarts = (flag & (status == Status.RUNNING.value) for flag in flags)
 
@@ -196,15 +147,6 @@ class Newton(Recovery[NewtonState]):
         weights = functools.partial(self.measurer.directions.weights, state.measurement.directions)
         return Site.at(point, context, Stages.of(point.x, flow, eps > 0), eps, weights)
 
-    def _is_time(self, state: NewtonState, now: Pass) -> Array:
-        """Whether so many evaluations have passed that a complete measurement is cheap beside them."""
-        if not self.measurer.directions.is_complete:
-            return jnp.array(False)
-        n = now.point.x.size
-        period = jnp.where(self.is_in_charge(state), 3 * n + 20, 2 * n + 10 if self.is_eager else 4 * n + 100)
-        is_due = now.nfev >= state.progress.nfev_mark + period
-        return is_due if now.limits.gtol is None else is_due & (now.limits.gtol == 0)
-
     def _probed(self, state: NewtonState, site: Site, sample: Sample) -> NewtonState:
         measurement, direction, noise = self.measurer.told(state.measurement, site, sample, state.direction)
         return state._replace(measurement=measurement, direction=direction, noise=jnp.fmax(state.noise, noise))
@@ -230,114 +172,6 @@ class Newton(Recovery[NewtonState]):
             noise=jnp.where(is_noise, jnp.fmax(state.noise, jnp.abs(sample.misfit)), state.noise),
         ), accepted.astype(jnp.int32)
 
-    def _watched(
-        self, state: NewtonState, now: Pass, judged: "_Judged", status: Array, is_inherited: Array
-    ) -> Decision:
-        """While the stepper is in charge."""
-        first, f, progress = now.context.first, now.point.f, state.progress
-        failed = ~first & (now.failed | (now.moved & progress.has_stalled(judged.length, now.context.eps)))
-        is_time = now.moved & self._is_time(state, now)
-        is_slow = ~progress.has_fallen(f, SLOW * jnp.abs(f)) | (now.nfev >= LONG_SOLVE)
-        is_worthwhile = is_time & (self.is_eager | is_slow)
-        is_near = judged.is_small
-        if not self.measurer.directions.is_complete:
-            is_near |= judged.site.may_be_last(SHORTFALL * judged.length, SHORTFALL**2 * judged.newton.gain)
-            if now.context.problem.term.arguments:
-                # A bound may have cut Newton's step to nothing. So the stepper gets as long as the measurement took.
-                is_near &= now.nfev >= progress.nfev_mark + jnp.sum(state.measurement.shapes)
-        is_near &= now.moved & _is_stationary(now)
-        probes = now.feasible & (failed | is_near | is_worthwhile | ((now.point.g_norm == 0) & _is_stationary(now)))
-        progress = select(is_time & ~probes, progress.marked(f, now.nfev), progress)
-        restarts = failed | (first & (not self.is_warm))
-        state = state._replace(progress=progress, stepper_failed=failed)
-        return Decision(state, status, probes, is_inherited & ~probes, restarts & ~probes)
-
-    def _decided(self, state: NewtonState, now: Pass, judged: "_Judged", status: Array) -> Decision:
-        """At the end of a measurement, or of a search along its Newton step."""
-        site, newton, is_small, length = judged
-        count, directions, f = state.measurement.count, self.measurer.directions, now.point.f
-        has_measured = state.is_in(Phase.PROBING) & directions.is_done(state.measurement.directions)
-        has_searched = state.is_in(Phase.SEARCHING) & (now.moved | state.has_failed)
-        has_ended = has_measured | has_searched
-        is_convex, is_kinked, is_rough = (
-            count(Shape.CONCAVE) == 0,
-            count(Shape.KINKED) > 0,
-            count(Shape.KINKED, Shape.UNKNOWN) > 0,
-        )
-
-        # A gain up to this is lost in a long sum's rounding, or in the noise.
-        level = jnp.maximum(100 * now.context.eps, 10 * state.eps) * site.f_scale
-        progress = state.progress
-        # Noise that was seen far from here says nothing of f here.
-        has_left = has_measured & progress.has_fallen(f, 100 * level) & (progress.nfev_mark > 0)
-        is_far = now.moved & (state.search.step * site.stages.apart(state.direction.max_norm) > 0.3 * site.size)
-        has_left |= is_far
-        progress = select(has_measured, progress.measured(site, now.nfev, newton.gain, level, is_rough), progress)
-        # Within the probes a Newton step cannot miss, unless noise misleads it.
-        has_stalled = progress.has_stalled(length, now.context.eps) | (
-            newton.is_covered & (progress.stalled_iterations > 0)
-        )
-        descends = is_positive(newton.gain) & ((site.g.dot(newton.step) <= 0) | ~is_convex)
-        if now.limits.gtol is None:
-            descends &= newton.gain > site.x_rounding**2
-        is_stuck = has_ended & (~descends | (has_searched & (state.has_failed | has_stalled)))
-
-        # Whole steps that neither lower f nor use up the gain show that the gain is noise.
-        is_noise = has_measured & (progress.fruitless > 1) & is_convex & ~is_rough & ~state.has_failed
-        is_noise &= (state.search.step >= 0.1) & (newton.gain > level)
-        if not directions.is_complete:  # a long step may just be all that conjugate gradients could find of a valley
-            is_noise &= length <= LAST_STEP
-        state = state._replace(noise=jnp.where(is_noise, jnp.maximum(state.noise, newton.gain), state.noise))
-
-        # Conjugate gradients cost too much to confirm a stall, and have only an estimate after their step.
-        is_at_floor = is_stuck | (has_ended & (progress.fruitless > 0))
-        if not directions.is_complete:
-            is_at_floor = (is_at_floor | (has_ended & state.stepper_failed & is_small)) & ~now.moved
-        is_at_floor &= newton.is_current
-        eps = jnp.fmax(
-            jnp.fmin(state.noise / jnp.abs(f), site.eps * jnp.sqrt(state.noise) / site.x_rounding), 3 * site.eps
-        )
-        is_noisy = is_noise | (state.noise > jnp.where(is_rough, site.eps * site.f_scale, site.f_noise))
-        coarsens = (is_at_floor | (has_measured & is_rough)) & is_noisy & ~is_kinked & (eps < COARSEST)
-
-        passes = has_ended & is_small & _is_stationary(now)
-        was_last = has_searched & now.moved & state.is_last & _is_stationary(now)
-        is_lost = (newton.gain <= level) & ~is_rough & ~coarsens
-        gives_up = is_at_floor & is_stuck & (progress.fruitless > jnp.where(is_rough, 1, 0))
-        gives_up |= has_measured & (progress.fruitless >= jnp.where(is_kinked, MOST_FRUITLESS_AT_KINK, MOST_FRUITLESS))
-        status = first_of(
-            status,
-            (((passes & newton.is_current) | was_last) & is_convex, Status.CONVERGED),
-            (is_lost & ((is_at_floor & newton.is_covered & is_convex) | gives_up), Status.PRECISION_LIMIT),
-            (gives_up & ~coarsens, Status.NO_PROGRESS),
-        )
-
-        # The measurement is of no use on another face, off the constraints, or far down from a saddle.
-        problem = now.context.problem
-        leaves = (is_far & ~is_convex) | ~now.feasible
-        leaves |= problem.constraints.changes_face(problem.term, now.before, now.point)
-        if directions.is_complete:
-            is_near = passes | (is_small & (newton.gain <= site.eps * site.f_scale))
-            is_spent = (is_near & ~newton.is_current) | self._is_time(state, now)
-            # Flat directions take no part in the steps, which would drift far along the others to do their work.
-            has_gone_on = ~newton.is_current & (progress.f_mark - f > FLAT_FALL * jnp.abs(f) + level)
-            is_slow = now.before.f - f < FAST_FALL * jnp.abs(f)
-            leaves |= (count(Shape.FLAT, Shape.UNKNOWN) > 0) & has_gone_on & is_slow
-        else:
-            leaves, is_spent = leaves | ~is_convex | (now.before.f - f > site.local_gain), has_searched
-        restarts = now.moved & leaves
-        probes = ~restarts & (coarsens | is_stuck | (has_searched & is_spent))
-        state = state._replace(
-            gain=jnp.where(has_ended, newton.gain, state.gain),
-            is_last=jnp.where(
-                has_measured, site.may_be_last(length, newton.gain) & (not directions.is_complete), state.is_last
-            ),
-            noise=jnp.where(has_left & ~coarsens & (state.eps > 0), 0, state.noise),
-            eps=jnp.where(coarsens, eps, jnp.where(has_left, 0, state.eps)),
-            progress=progress,
-        )
-        return Decision(state, status, probes, has_ended & ~probes & ~restarts, restarts)
-
     def _restart(self, state: NewtonState, site: Site, own_units: Vector, is_waiting: Array, wanted: Array) -> Restart:
         """Along −g for a length of 1; or after a measurement, in the units that it found if it could find them."""
         g, weights, reduced = site.g, self.measurer.directions.weights(state.measurement.directions), site.point.reduced
@@ -356,19 +190,6 @@ class Newton(Recovery[NewtonState]):
             diagonal,
             state.stepper_failed,
         )
-
-
-class _Judged(NamedTuple):
-    site: Site
-    newton: NewtonStep  # or while it is in charge, the stepper's own next step
-    is_small: Array  # enough for success
-    length: Array  # relative to x
-
-
-def _is_stationary(now: Pass) -> Array:
-    """The default rule is never laxer than SciPy's. Beside a `gtol`, it judges only a gradient of 0."""
-    is_small = now.feasible_g_norm <= (GRADIENT_TOLERANCE if now.limits.gtol is None else 0)
-    return now.context.problem.constraints.strictly(now.point, is_small)
 
 
 def _unless_bent(

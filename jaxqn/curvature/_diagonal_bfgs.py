@@ -102,10 +102,10 @@ class DiagonalBFGS(Operator):
         """
         scaling, m = self.initial.map(jnp.sqrt), len(self.S)
         W = Rows.stacked(self.S.mix(self.R_inv).scaled(scaling.map(jnp.reciprocal)), self.Y.scaled(scaling))
-        Q, T = jnp.linalg.qr(jax.vmap(self.space.flatten, out_axes=1)(Vector(W.blocks)))
+        Q, T = jnp.linalg.qr(self.space.matrix(W).T)
         P, Y = T[:, :m], T[:, m:]
         A = jnp.eye(len(T), dtype=T.dtype) - matmul(P, Y.T)
-        return Rows(jax.vmap(self.space.unflatten, 1)(Q).blocks), jnp.linalg.qr(jnp.hstack([A, P]).T, mode="r").T
+        return self.space.rows(Q.T), jnp.linalg.qr(jnp.hstack([A, P]).T, mode="r").T
 
 
 def learnt_diagonal(diagonal: Vector, s: Vector, y: Vector) -> Vector:

@@ -1,6 +1,5 @@
 """An inverse Hessian that has been measured, in front of a method's own model."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -25,16 +24,13 @@ class Measured(Operator):
         return where(self.is_measured, squares, self.model.diagonal())
 
     def logdet(self) -> Array:
-        return jnp.where(self.is_measured, 2 * jnp.linalg.slogdet(self._factor())[1], self.model.logdet())
+        return jnp.where(self.is_measured, 2 * jnp.linalg.slogdet(self.space.matrix(self.Z))[1], self.model.logdet())
 
     def sqrt(self) -> Dense:
-        return Dense(self.space, jnp.where(self.is_measured, self._factor(), self.model.sqrt().todense()))
+        return Dense(self.space, jnp.where(self.is_measured, self.space.matrix(self.Z).T, self.model.sqrt().todense()))
 
     def pairs(self) -> tuple[Rows, Rows, Array] | None:
         return self.model.pairs()
-
-    def _factor(self) -> Array:
-        return jax.vmap(self.space.flatten, out_axes=1)(Vector(self.Z.blocks))
 
     def without_scaling(self) -> tuple[Operator, Vector | None]:
         """A method of the same kind takes over the model."""

@@ -75,14 +75,9 @@ class Corrections(NamedTuple):
 
 
 class RescaledSR1(GramOperator):
-    """B from S and Y, for a σ that changes."""
+    """B from S and Y, for a σ that changes with the pairs. The method that chooses σ gives it its middle matrix."""
 
     is_inverse = False
-
-    @classmethod
-    def formula(cls, gram: Gram, scale: Array) -> tuple[Array, Array]:
-        corrections = Corrections.of(Products.of(gram, scale))
-        return corrections.middle(scale), corrections.c[-1] != 0
 
 
 class SR1Operator(SecantOperator):

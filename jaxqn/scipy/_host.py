@@ -49,7 +49,7 @@ class Exchange:
         self._in_numpy: dict[Any, InNumPy] = {}
 
     def __call__(self, leaves: list[Any], value: np.ndarray, *more: Any) -> tuple[list[Any], Any, Any]:
-        if self._steps > eager.MOST_STEPS or sum(leaf.size for leaf in leaves) > eager.MOST_ENTRIES:
+        if self._steps > eager.MOST_STEPS or not eager.suits_numpy(leaves):
             return self._compiled(leaves, value, *more)
         if value.dtype not in self._in_numpy:
             told = functools.partial(self._told, loop.tell_running)
