@@ -18,7 +18,7 @@ class Status(enum.IntEnum):
         MAXFUN: `maxfun` is reached.
         NONFINITE_START: A value or a derivative at x0 is NaN or infinite.
         NO_PROGRESS: f does not fall as its gradient predicts.
-        UNBOUNDED: f falls without limit.
+        UNBOUNDED: f falls without limit, or x runs off to infinity as f falls.
         INVALID_BOUNDS: Traced bounds leave no room, or a traced `l1` weight is negative.
         INFEASIBLE: No step nearby lowers the violation of the constraints.
         STOPPED: The callback returned True.
