@@ -26,7 +26,7 @@ from jaxqn._saving.exporting import register as _register_for_export
 from jaxqn._saving.state import export_state, import_state
 from jaxqn._status import Status
 
-__version__ = "0.2.0.dev0"
+__version__ = "0.2.0"
 
 _register_for_export(__version__)
 
