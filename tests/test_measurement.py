@@ -37,6 +37,14 @@ def test_columns_in_raw_units(model, n, count, least_right):
     assert "false" not in verdicts and verdicts.count("right") >= least_right, verdicts
 
 
+def test_no_success_if_every_probe_overflows():
+    x0 = np.ones(200, "float32")
+    solve = jax.jit(
+        lambda x0: jaxqn.minimize(lambda x: (1.0, jnp.where(x == x0, 1e-3, jnp.inf)), x0, value_and_grad=True)
+    )
+    assert solve(x0).status == Status.NO_PROGRESS
+
+
 def test_the_basis_and_the_gain_are_those_of_the_dense_hessian():
     H, centre = rotated(np.geomspace(1e-4, 1, 6)), np.arange(1.0, 7)
     x0 = centre + 1e-7 * np.cos(centre)

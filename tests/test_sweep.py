@@ -34,15 +34,12 @@ FITS = [
     *((family, 8, dtype, "auto") for family in ("linear", "poisson", "growth") for dtype in ("float32", "float64")),
     *(("logistic", 8, "float32", method) for method in METHODS if method != "auto"),
     ("linear", 200, "float32", "lbfgs"),
+    ("poisson", 200, "float32", "lbfgs"),  # its first random probes overflow
     ("factorisation", 30, "float64", "lbfgs"),
 ]
-# With a year and its square among 200 columns, conjugate gradients can miss the softest direction. Which one of
-# the three such fits it is depends on the rounding.
-KNOWN_FALSE = {("linear", 200, "float32", "lbfgs"): {3, 9, 15}}
 
 
 @pytest.mark.parametrize("case", FITS, ids=str)
 def test_random_fits(case):
     verdicts, _ = sweep_fits.sweep(*case, count=18, seed=1, jit=full_jit if case[-1] == "auto" else jax.jit)
-    assert set(verdicts["false"]) <= KNOWN_FALSE.get(case, set()), verdicts
-    assert len(verdicts["false"]) <= 1 and len(verdicts["right"]) >= 15, verdicts
+    assert not verdicts["false"] and len(verdicts["right"]) >= 15, verdicts

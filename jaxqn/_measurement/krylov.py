@@ -23,7 +23,8 @@ from jaxqn.curvature._operator import Operator
 # Of random probes. Each mends a unit by a factor of up to 10³.
 MOST_ROUNDS = 16
 # The share of the residual that may be left: after a method that took itself to be near the end, and after a stall.
-REDUCTION, REDUCTION_AFTER_STALL = 0.03, 1e-3
+# With 10⁻³ there, lbfgs misses the valley of a year and its square in a fifth of the float32 fits.
+REDUCTION, REDUCTION_AFTER_STALL = 0.03, 1e-4
 # These first iterations go on to a residual 10³ times as small. That shows the weak saddles of an easy problem.
 FIRST_ITERATIONS = 8
 # With exact products, one iteration for each free entry would end the search. Beyond so many times that,
@@ -34,11 +35,12 @@ GROWING = 1.1
 
 
 class Krylov(Record):
-    units: Vector
+    units: Vector  # 0 if none could be found
     step: Vector
     residual: Vector  # g + H·step. While the units are found, each entry's greatest share of a probe's rise
     gain: Array
     target: Array  # for the residual's length in those units. While they are found, its share of the first
+    most_rise: Array  # for a random probe, once one was too long; else 0
     rounds: Array
     iterations: Array
     most_iterations: Array  # while the step is short enough for success; 0 once the iteration has ended
@@ -52,14 +54,14 @@ class ConjugateGradients(Directions[Krylov]):
 
     def start(self, x: Vector, guess: Operator | None) -> Krylov:
         units, step, residual = (x.zeros_like() for _ in range(3))
-        scalars = (jnp.zeros((), dtype) for dtype in (x.dtype, x.dtype, jnp.int32, jnp.int32, jnp.int32, bool, bool))
+        scalars = (jnp.zeros((), dtype) for dtype in (*[x.dtype] * 3, *[jnp.int32] * 3, bool, bool))
         return Krylov(units, step, residual, *scalars)
 
     def weights(self, state: Krylov) -> Vector:
         return state.units.map(lambda unit: jnp.where(unit > 0, 1 / unit, 0))
 
     def begin(self, state: Krylov, site: Site, occasion: Occasion) -> Krylov:
-        x, is_repeat, has_stalled = site.x, occasion.is_repeat, occasion.has_stalled
+        x, is_repeat, has_stalled = site.x, occasion.is_repeat & (state.units.max() > 0), occasion.has_stalled
         # The first probe is a thousandth of x long.
         units = occasion.units()
         first = units * (1e-3 * site.size / units.max() * jnp.sqrt(float(x.size) / site.rise))
@@ -76,7 +78,7 @@ class ConjugateGradients(Directions[Krylov]):
         )
 
     def aim(self, state: Krylov, site: Site, direction: Vector, is_new: Array) -> Vector:
-        random = state.units * direction.scrambled(state.rounds) * jnp.sqrt(site.rise / float(direction.size))
+        random = state.units * direction.scrambled(state.rounds) * jnp.sqrt(_rise(state, site) / float(direction.size))
         return site.tangential(select(state.has_units, direction, site.context.problem.term.inward(site.x, random)))
 
     def conjugate_part(self, state: Krylov, site: Site, sample: Sample, direction: Vector) -> tuple[Sample, Vector]:
@@ -86,10 +88,10 @@ class ConjugateGradients(Directions[Krylov]):
         self, state: Krylov, site: Site, new: Sample, reading: Reading, direction: Vector
     ) -> tuple[Krylov, Reading, Vector]:
         had_units, stages = state.has_units, site.stages
-        # A random probe is never tried again, and shows nothing of its own.
-        reading = reading._replace(
-            shape=jnp.where(had_units, reading.shape, Shape.CONVEX.value), noise=jnp.where(had_units, reading.noise, 0)
-        )
+        # A random probe is never tried again. It shows nothing of its own, unless even the last has failed.
+        is_lost = (state.rounds + 1 >= MOST_ROUNDS) & _has_failed(state, site, new)
+        shape = jnp.where(had_units, reading.shape, jnp.where(is_lost, Shape.UNKNOWN.value, Shape.CONVEX.value))
+        reading = reading._replace(shape=shape, noise=jnp.where(had_units, reading.noise, 0))
         counts = ~reading.has(Shape.PENDING)
         state = stages.flow.cases(
             state,
@@ -133,14 +135,27 @@ def _length(site: Site, state: Krylov, gradient: Callable[[], Vector]) -> Array:
     return site.stages.apart(lambda: (state.units * gradient()).length())
 
 
+def _rise(state: Krylov, site: Site) -> Array:
+    """Of a random probe. The site's grows as the units shrink, which would undo the shortening of one that failed."""
+    return jnp.where(state.most_rise > 0, jnp.minimum(site.rise, state.most_rise), site.rise)
+
+
+def _has_failed(state: Krylov, site: Site, sample: Sample) -> Array:
+    """Whether a random probe has climbed far, and not as a quadratic would; or has been shortened to nothing."""
+    size = jnp.abs(sample.curvature)
+    is_elsewhere = (size > 100 * _rise(state, site)) & (jnp.abs(sample.misfit) > 0.3 * size + site.f_noise)
+    is_unseen = (state.most_rise > 0) & (sample.change == 0) & (size == 0)
+    return is_elsewhere | is_unseen | ~jnp.isfinite(sample.curvature + sample.change)
+
+
 def _with_units(state: Krylov, site: Site, sample: Sample) -> Krylov:
     """Each entry should have 1/n of a probe's rise. One share may be small by chance, but not all so far."""
     units, n = state.units, float(state.units.size)
-    shares = abs(units * sample.y()) * jnp.sqrt(n / site.rise)
-    is_finite = jnp.isfinite(sample.curvature + sample.change)
+    rise, counts = _rise(state, site), ~_has_failed(state, site, sample)
+    shares = abs(units * sample.y()) * jnp.sqrt(n / rise)
     mean = jnp.where(state.rounds == 0, jnp.clip(shares.sum() / n, 1e-8, 1e12), 1)
-    common = jnp.where(is_finite, mean, 1e4)
-    shares = where(is_finite, shares / common, 0)
+    common = jnp.where(counts, mean, 1e4)
+    shares = where(counts, shares / common, 0)
     greatest = shares.map(jnp.maximum, state.residual)
 
     # By chance, one entry in 10⁴ has all its shares below this.
@@ -153,11 +168,12 @@ def _with_units(state: Krylov, site: Site, sample: Sample) -> Krylov:
 
     factors, rounds = shares.map(factor, greatest), state.rounds + 1
     least, most = factors.min(), factors.max()
-    have_settled = is_finite & (rounds > 1) & (jnp.log(jnp.maximum(most, 1 / least)) < 1.5)
+    have_settled = counts & (rounds > 1) & (jnp.log(jnp.maximum(most, 1 / least)) < 1.5)
     # A share may have come from the coupling to a stiffer entry, and then shrinks with that entry's unit.
     return state._replace(
-        units=units * factors * common**-0.5,
+        units=units * factors * jnp.where(counts | (rounds < MOST_ROUNDS), common**-0.5, 0),
         residual=where(factors.map(jnp.greater_equal, 1), greatest * factors * jnp.minimum(1, least), 0),
+        most_rise=jnp.where(counts, state.most_rise, rise),
         rounds=rounds,
         has_units=have_settled | (rounds >= MOST_ROUNDS),
     )
@@ -176,8 +192,10 @@ def _iterated(state: Krylov, site: Site, new: Sample, reading: Reading) -> Krylo
     kappa, length = reading.curvature, site.stages.apart(lambda: (new.s() / state.units).norm())
     alpha = -new.slope / jnp.abs(kappa)
     alpha = jnp.where(reading.has(Shape.CONCAVE), escape(alpha, 1), alpha)
-    # Along a direction that is nearly flat, the iteration would follow the noise in g ever further.
-    is_noise = (jnp.abs(new.slope) <= 0.1 * site.slope_noise(length)) & (kappa < 1e-3 * length * length)
+    # Along a direction that is nearly flat, the iteration would follow the noise in g ever further. Such a direction
+    # hardly sees the rounding of x, so `slope_noise` would be too large, and hide the way along a valley.
+    slope_noise = site.eps * (jnp.sqrt(jnp.abs(site.point.f)) + site.x_rounding) * length
+    is_noise = (jnp.abs(new.slope) <= 0.1 * slope_noise) & (kappa < 1e-3 * length * length)
     moves = ~reading.has(Shape.FLAT) & ~(is_noise & reading.has(Shape.CONVEX)) & jnp.isfinite(alpha)
     step = where(moves, state.step + alpha * new.s(), state.step)
     residual = where(moves & reading.has(Shape.CONVEX, Shape.CONCAVE), state.residual + alpha * new.y(), state.residual)

@@ -69,7 +69,7 @@ class Convergence(Criterion[None]):
             case Status.UNBOUNDED:
                 return (
                     f"f has fallen to {float(point.f):.3g} at |x| = {float(point.x.max_norm()):.3g}, with no minimum "
-                    "in sight. Check the sign of f. If it is right, add a penalty or bounds for the entries that ran off."
+                    "in sight. Check the sign of f, or add a penalty or bounds for the entries that ran off."
                 )
         return None
 

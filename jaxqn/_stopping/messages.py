@@ -3,6 +3,7 @@
 from jaxqn._measurement.measurement import Measurement
 from jaxqn._measurement.probe import Shape
 from jaxqn._status import Status
+from jaxqn._stopping.decisions import COARSEST
 from jaxqn._stopping.protocol import Ending, precision_advice
 
 CHECK = "Check that the gradient is right (jax.test_util.check_grads), and that f is smooth and free of noise here."
@@ -10,6 +11,9 @@ CHECK = "Check that the gradient is right (jax.test_util.check_grads), and that 
 
 def measured(ending: Ending, measurement: Measurement, gain: float, noise: float) -> str | None:
     left, distance = f"by the measured curvature, f can fall by {gain:.2g} more", f"The {ending.distance}."
+    # A gain that could not be had shows noise too; but one that is like f only shows that f has reached 0.
+    if ending.status == Status.PRECISION_LIMIT and gain < COARSEST * abs(float(ending.point.f)):
+        noise = max(noise, gain)
     notes = _flat(int(measurement.count(Shape.FLAT))) + _noise(ending, noise)
     match ending.status:
         case Status.CONVERGED if not ending.limits.gtol:
