@@ -25,7 +25,7 @@ class HostSolve:
     def __init__(self, state: State) -> None:
         self.trial, self.status, self.nit = np.asarray(stepwise.ask(state)), Status(int(state.status)), 0
         self._leaves, self._structure = jax.tree.flatten(state)
-        self._exchange = _exchange(self._structure)
+        self._exchange = _exchange(self._structure, eager.suits_numpy(self._leaves))
 
     @property
     def state(self) -> State:
@@ -43,13 +43,13 @@ class HostSolve:
 class Exchange:
     """`tell` and `ask` on a flat list, since flattening a state takes longer than a small pass."""
 
-    def __init__(self, structure: Any) -> None:
-        self._structure, self._steps = structure, 0
+    def __init__(self, structure: Any, suits_numpy: bool) -> None:
+        self._structure, self._suits_numpy, self._steps = structure, suits_numpy, 0
         self._compiled = jax.jit(functools.partial(self._told, loop.tell), donate_argnums=0)
         self._in_numpy: dict[Any, InNumPy] = {}
 
     def __call__(self, leaves: list[Any], value: np.ndarray, *more: Any) -> tuple[list[Any], Any, Any]:
-        if self._steps > eager.MOST_STEPS or not eager.suits_numpy(leaves):
+        if self._steps > eager.MOST_STEPS or not self._suits_numpy:
             return self._compiled(leaves, value, *more)
         if value.dtype not in self._in_numpy:
             told = functools.partial(self._told, loop.tell_running)
