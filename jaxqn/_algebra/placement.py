@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -66,6 +67,11 @@ def varying(tree: T, axes: Axes) -> T:
         return lax.pcast(leaf, tuple(sorted(missing, key=str)), to="varying") if missing else leaf
 
     return jax.tree.map(cast, tree) if axes else tree
+
+
+def identity_like(x: Any) -> Array:
+    """Its rows are tangents of x, so they must vary as x does."""
+    return varying(jnp.eye(x.size, dtype=x.dtype), varying_axes(x))
 
 
 def while_loop(going: Callable[[T], Array], update: Callable[[T], T], start: T) -> T:

@@ -152,8 +152,13 @@ def typical_sizes(state: SolverState) -> Vector:
     return abs(x).map(jnp.maximum, jnp.minimum(1, state.scales.size(x)))
 
 
+def scrambled_probe(state: SolverState) -> Vector:
+    """A direction without pattern, whose entries have the sizes of x's."""
+    return typical_sizes(state) * state.point.x.scrambled(jnp.int32(0))
+
+
 def tangent_probe(state: SolverState, tangential: Map) -> Vector:
-    """A direction without pattern in the tangent space; or 0, if its projection is only rounding."""
-    probe = typical_sizes(state) * state.point.x.scrambled(jnp.int32(0))
+    """Its part in the tangent space; or 0, if that is only rounding."""
+    probe = scrambled_probe(state)
     along = tangential(probe)
     return where(along.norm() > state.problem.space.eps**0.4 * probe.norm(), along, 0)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxqn._algebra.vector import Vector, where
 from jaxqn._driver.state import SolverState
-from jaxqn._implicit.condition import Inputs, tangent_probe, typical_sizes
+from jaxqn._implicit.condition import Inputs, scrambled_probe, tangent_probe, typical_sizes
 from jaxqn._problems.evaluation import flatten
 
 
@@ -23,8 +23,7 @@ def keeps_active_set(state: SolverState, inputs_at: Callable[[list[Array]], Inpu
     face, zero, is_inequality = at.face, x.zeros_like(), ~at.is_equality
     # A solve locates x about so well.
     near = max(eps ** (2 / 3), 1e-7)
-    sizes = typical_sizes(state)
-    probe, A = sizes * x.scrambled(jnp.int32(0)), abs(at.A)
+    sizes, probe, A = typical_sizes(state), scrambled_probe(state), abs(at.A)
 
     def gradient(x: Vector) -> Vector:
         return problem.constraints.kkt_residual(inputs_at(theta).evaluate, x, face.multipliers)[0]

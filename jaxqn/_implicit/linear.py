@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg, gmres
 
-from jaxqn._algebra.placement import fori_loop, varying, varying_axes
+from jaxqn._algebra.placement import fori_loop, identity_like
 from jaxqn._algebra.small import epsilon, matmul, matvec
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vector import Vector, where
@@ -140,7 +140,7 @@ def _iterative(
 
 def direct(matrix: Map, space: Space, x: Vector, residual: Vector) -> Inverse:
     """For a Jacobian at x, where the equations have the value `residual`."""
-    identity = varying(jnp.eye(space.size, dtype=space.dtype), varying_axes(x))
+    identity = identity_like(x)
     A = products(matrix, space, identity)
     # Equilibrate, so that the units of the variables do not count as ill-conditioning.
     rows = columns = jnp.ones_like(identity[0])

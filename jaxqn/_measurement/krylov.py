@@ -87,16 +87,16 @@ class ConjugateGradients(Directions[Krylov]):
     def take(
         self, state: Krylov, site: Site, new: Sample, reading: Reading, direction: Vector
     ) -> tuple[Krylov, Reading, Vector]:
-        had_units, stages = state.has_units, site.stages
+        had_units, stages, has_failed = state.has_units, site.stages, _has_failed(state, site, new)
         # A random probe is never tried again. It shows nothing of its own, unless even the last has failed.
-        is_lost = (state.rounds + 1 >= MOST_ROUNDS) & _has_failed(state, site, new)
+        is_lost = (state.rounds + 1 >= MOST_ROUNDS) & has_failed
         shape = jnp.where(had_units, reading.shape, jnp.where(is_lost, Shape.UNKNOWN.value, Shape.CONVEX.value))
         reading = reading._replace(shape=shape, noise=jnp.where(had_units, reading.noise, 0))
         counts = ~reading.has(Shape.PENDING)
         state = stages.flow.cases(
             state,
             (had_units & counts, lambda state: _iterated(state, site, new, reading)),
-            (~had_units, lambda state: _with_units(state, site, new)),
+            (~had_units, lambda state: _with_units(state, site, new, ~has_failed)),
         )
         state = stages.flow.cases(state, (state.has_units & ~had_units, lambda state: _started(state, site, new)))
 
@@ -148,10 +148,9 @@ def _has_failed(state: Krylov, site: Site, sample: Sample) -> Array:
     return is_elsewhere | is_unseen | ~jnp.isfinite(sample.curvature + sample.change)
 
 
-def _with_units(state: Krylov, site: Site, sample: Sample) -> Krylov:
+def _with_units(state: Krylov, site: Site, sample: Sample, counts: Array) -> Krylov:
     """Each entry should have 1/n of a probe's rise. One share may be small by chance, but not all so far."""
-    units, n = state.units, float(state.units.size)
-    rise, counts = _rise(state, site), ~_has_failed(state, site, sample)
+    units, n, rise = state.units, float(state.units.size), _rise(state, site)
     shares = abs(units * sample.y()) * jnp.sqrt(n / rise)
     mean = jnp.where(state.rounds == 0, jnp.clip(shares.sum() / n, 1e-8, 1e12), 1)
     common = jnp.where(counts, mean, 1e4)

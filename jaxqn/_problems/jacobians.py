@@ -5,10 +5,9 @@ from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.placement import varying, varying_axes
+from jaxqn._algebra.placement import identity_like
 from jaxqn._algebra.vector import Vector
 
 T = TypeVar("T")
@@ -20,9 +19,11 @@ MOST_ENTRIES = 250_000_000
 def with_columns(function: Callable[[Array], tuple[Array, T]], x: Array) -> tuple[Array, Array, T]:
     """r, Jᵀ, and the second value of the function."""
     with _unless_reverse_only():
-        return jax.vmap(lambda v: jax.jvp(function, (x,), (v,), has_aux=True), out_axes=(None, 0, None))(_axes(x))
+        return jax.vmap(lambda v: jax.jvp(function, (x,), (v,), has_aux=True), out_axes=(None, 0, None))(
+            identity_like(x)
+        )
     r, pull, more = jax.vjp(function, x, has_aux=True)
-    return r, jax.vmap(pull, out_axes=1)(_axes(r))[0], more
+    return r, jax.vmap(pull, out_axes=1)(identity_like(r))[0], more
 
 
 def gradients(constraints: Callable[[Vector], tuple[Array, T]], x: Vector, autodiff: str) -> tuple[Vector, T]:
@@ -32,7 +33,7 @@ def gradients(constraints: Callable[[Vector], tuple[Array, T]], x: Vector, autod
     if c.size > x.size or autodiff == "forward":
         with _unless_reverse_only():
             return jax.jacfwd(constraints, has_aux=True)(x)
-    return jax.vmap(pull)(_axes(c))[0], more
+    return jax.vmap(pull)(identity_like(c))[0], more
 
 
 def check_jacobian(t: int, n: int) -> None:
@@ -51,7 +52,3 @@ def _unless_reverse_only() -> Iterator[None]:
     except TypeError as error:
         if "custom_vjp" not in str(error):
             raise
-
-
-def _axes(like: Array) -> Array:
-    return varying(jnp.eye(like.size, dtype=like.dtype), varying_axes(like))
