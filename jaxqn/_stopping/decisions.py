@@ -57,7 +57,7 @@ class Rule:
         if not self.directions.is_complete:
             return jnp.array(False)
         n = now.point.x.size
-        period = jnp.where(~state.is_in(Phase.WAITING), 3 * n + 20, 2 * n + 10 if self.is_eager else 4 * n + 100)
+        period = jnp.where(state.is_in(Phase.WAITING), 2 * n + 10 if self.is_eager else 4 * n + 100, 3 * n + 20)
         is_due = now.nfev >= state.progress.nfev_mark + period
         return is_due if now.limits.gtol is None else is_due & (now.limits.gtol == 0)
 
@@ -134,12 +134,14 @@ class Rule:
         is_lost = (newton.gain <= level) & ~is_rough & ~coarsens
         gives_up = is_at_floor & is_stuck & (progress.fruitless > jnp.where(is_rough, 1, 0))
         gives_up |= has_measured & (progress.fruitless >= jnp.where(is_kinked, MOST_FRUITLESS_AT_KINK, MOST_FRUITLESS))
-        status = first_of(
+        ending = first_of(
             status,
             (((passes & newton.is_current) | was_last) & is_convex, Status.CONVERGED),
             (is_lost & ((is_at_floor & newton.is_covered & is_convex) | gives_up), Status.PRECISION_LIMIT),
             (gives_up & ~coarsens, Status.NO_PROGRESS),
         )
+        # A step along a tangent may have left the constraints, however little it has gained.
+        status = jnp.where(now.feasible, ending, status)
 
         # The measurement is of no use on another face, off the constraints, or far down from a saddle.
         problem = now.context.problem

@@ -90,6 +90,16 @@ def test_a_degenerate_problem_is_solved(name, dtype):
     assert found.success and found.violation < 1e-5 and found.fun == pytest.approx(MINIMA[name], abs=1e-4)
 
 
+@DTYPES
+def test_a_step_along_a_curve_of_solutions_does_not_end_off_it(dtype):
+    """CUTEst's BT8. Every point of an arc is a solution, so a Newton step may be long and gain nothing."""
+    equality = lambda x: (x[0] + x[1] ** 2 - x[3] ** 2 - 1, x[:2] @ x[:2] - x[4] ** 2 - 1)
+    solve = jax.jit(lambda x0: jaxqn.minimize(lambda x: x[:3] @ x[:3], x0, equality=equality))
+    found = [solve(x0) for x0 in np.random.default_rng(0).uniform(0.1, 2, (40, 5)).astype(dtype)]
+    violations = [each.violation for each in found if each.success]
+    assert len(violations) >= 38 and max(violations) < 10 * np.finfo(dtype).eps ** (2 / 3)
+
+
 def test_an_infeasible_solve_names_the_worst_and_returns_the_least_violation():
     def inequality(x):
         return {"easy": x[0] + 9, "sides": jnp.array([5 - x[1], 1 - x @ x])}
@@ -130,12 +140,10 @@ def test_a_portfolio_is_rebalanced_from_its_last_answer(dtype):
     loss = lambda w, mean: 0.5 * w @ risk.astype(w.dtype) @ w - mean @ w
 
     def rebalanced(last, mean):
-        options = {"bounds": (0, None), "equality": lambda w, _: w.sum() - 1, "hess_inv0": last[1]}
-        found = jaxqn.minimize(loss, last[0], (mean,), **options)
-        return (found.x, last[1]), (found.x, found.success)
+        found = jaxqn.minimize(loss, last, (mean,), bounds=(0, None), equality=lambda w, _: w.sum() - 1)
+        return found.x, (found.x, found.success)
 
-    start = np.full(20, 0.05, dtype)
-    _, (weights, success) = jax.lax.scan(rebalanced, (start, None), returns.astype(dtype))
+    _, (weights, success) = jax.lax.scan(rebalanced, np.full(20, 0.05, dtype), returns.astype(dtype))
     assert success.all() and 0.2 < np.mean(weights == 0) < 0.8
     peer = {"bounds": [(0, None)] * 20, "constraints": scipy.optimize.LinearConstraint(np.ones(20), 1, 1), "tol": 1e-14}
     for w, mean in zip(weights, returns, strict=True):
