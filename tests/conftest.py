@@ -12,6 +12,8 @@ FLAGS |= {"xla_cpu_use_fusion_emitters": "false"} if jax.__version_info__ < (0, 
 os.environ["XLA_FLAGS"] = " ".join([*(f"--{k}={v}" for k, v in FLAGS.items()), os.environ.get("XLA_FLAGS", "")])
 # For the workers: glibc would otherwise return the compiler's memory to the system, only to ask for it again.
 os.environ |= {"MALLOC_TOP_PAD_": str(2**28), "MALLOC_TRIM_THRESHOLD_": str(2**30)}
+# Each worker has one core, which the idle threads of another's BLAS would spin on.
+os.environ |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)

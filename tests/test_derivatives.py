@@ -21,8 +21,18 @@ def central(function, t, h=1e-5):
 
 
 def all_orders(function):
-    """Forward, reverse and second derivatives in one program, in which XLA shares the solve."""
-    return jax.jit(lambda t: (jax.jacfwd(function)(t), jax.jacrev(function)(t), jax.hessian(function)(t)))
+    """Forward, reverse and second derivatives of a vector, around one copy of the solve."""
+
+    def in_reverse(t):
+        value, pull = jax.vjp(function, t)
+        (reverse,) = jax.vmap(pull)(jnp.eye(value.size))
+        return (value, reverse), reverse
+
+    def each(t):
+        (forward, second), reverse = jax.jacfwd(in_reverse, has_aux=True)(t)
+        return forward, reverse, second
+
+    return jax.jit(each)
 
 
 @pytest.mark.parametrize("closed_over", [False, True])

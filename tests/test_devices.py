@@ -129,13 +129,14 @@ def test_a_large_batch_gives_finished_lanes_no_more_passes():
         )
 
     limits = np.where(np.arange(lanes) % 7 == 0, 3, 1000)
-    found, whole = mapped(solve)(centres, limits), jax.jit(jax.vmap(solve))(centres, limits)
+    in_windows = mapped(solve)
+    found, whole = in_windows(centres, limits), jax.jit(jax.vmap(solve))(centres, limits)
     easy = np.arange(lanes) != 5
     assert_close(*jax.tree.map(lambda a: np.asarray(a)[easy], (found, whole)), 1e-9)
     np.testing.assert_allclose(found[0][5], 1e9, rtol=1e-4)
 
     # A lane's answer does not depend on its place, nor on its neighbours.
-    assert_identical(jax.tree.map(lambda a: np.asarray(a)[::-1], mapped(solve)(centres[::-1], limits[::-1])), found)
+    assert_identical(jax.tree.map(lambda a: np.asarray(a)[::-1], in_windows(centres[::-1], limits[::-1])), found)
 
     @jax.custom_batching.custom_vmap
     def tally(x):

@@ -28,7 +28,7 @@ def contents(data):
 def assert_goes_on(case, start, x, later, moves=True):
     tolerance = 1e-6 if np.finfo(later.dtype).bits == 64 else 1e-4
     assert (np.abs(x - later).max() > 10 * max(tolerance, 1e-4)) == moves
-    assert_close(jax.jit(case.later)(start), later, tolerance)
+    assert_close(case.later(start), later, tolerance)
 
 
 # Today's SQP takes these over, so their next steps are other than they were.
