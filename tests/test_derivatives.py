@@ -67,7 +67,7 @@ def test_equalities_also_when_redundant(copies):
     forward, reverse, second = all_orders(solve)(2.0)
     # x = −t(1, 2)/√5, f = −√5·t and λ = √5/(2t).
     expected = np.array([-1 / 5, -2 / 5, -1, -1 / 8]) * 5**0.5
-    assert_allclose([forward, reverse], [expected] * 2, rtol=1e-5)
+    assert_allclose([forward, reverse, jax.jacfwd(solve)(2.0)], [expected] * 3, rtol=1e-5)
     assert_allclose(second, [0, 0, 0, 5**0.5 / 8], atol=1e-5)
 
 

@@ -95,7 +95,7 @@ class Condition:
 
         What is left is then rounding, which may look like a regular Hessian.
         """
-        along = tangent_probe(self.state, self.tangential)
+        along = tangent_part(scrambled_probe(self.state), self.tangential, self.problem.space.eps)
         of_f = self.tangential(jax.jvp(lambda x: inputs.evaluate(x).g, (self.point.x,), (along,))[1])
         return self.tangential(hessian(along)).max_norm() < self.problem.space.eps ** (2 / 3) * of_f.max_norm()
 
@@ -157,8 +157,7 @@ def scrambled_probe(state: SolverState) -> Vector:
     return typical_sizes(state) * state.point.x.scrambled(jnp.int32(0))
 
 
-def tangent_probe(state: SolverState, tangential: Map) -> Vector:
-    """Its part in the tangent space; or 0, if that is only rounding."""
-    probe = scrambled_probe(state)
+def tangent_part(probe: Vector, tangential: Map, eps: float) -> Vector:
+    """The projection on the tangent space; or 0, if that is only rounding."""
     along = tangential(probe)
-    return where(along.norm() > state.problem.space.eps**0.4 * probe.norm(), along, 0)
+    return where(along.norm() > eps**0.4 * probe.norm(), along, 0)

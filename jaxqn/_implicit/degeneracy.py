@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxqn._algebra.vector import Vector, where
 from jaxqn._driver.state import SolverState
-from jaxqn._implicit.condition import Inputs, scrambled_probe, tangent_probe, typical_sizes
+from jaxqn._implicit.condition import Inputs, scrambled_probe, tangent_part, typical_sizes
 from jaxqn._problems.evaluation import flatten
 
 
@@ -58,5 +58,5 @@ def keeps_active_set(state: SolverState, inputs_at: Callable[[list[Array]], Inpu
     _, carried = jax.jvp(lambda theta: inputs_at(theta).term.pinned(active, x), (theta,), (d_theta,))
     carried -= free * carried
     followed = carried - strong.normal(at.A, rates + at.A.products(carried))
-    along = tangent_probe(state, lambda v: strong.tangential(at.A, v))
+    along = tangent_part(probe, lambda v: strong.tangential(at.A, v), eps)
     return stays(followed, rates, of_bounds) & stays(along, jnp.zeros_like(rates), (zero, zero))

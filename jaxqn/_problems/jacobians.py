@@ -18,10 +18,9 @@ MOST_ENTRIES = 250_000_000
 
 def with_columns(function: Callable[[Array], tuple[Array, T]], x: Array) -> tuple[Array, Array, T]:
     """r, Jᵀ, and the second value of the function."""
+    along_each = jax.vmap(lambda v: jax.jvp(function, (x,), (v,), has_aux=True), out_axes=(None, 0, None))
     with _unless_reverse_only():
-        return jax.vmap(lambda v: jax.jvp(function, (x,), (v,), has_aux=True), out_axes=(None, 0, None))(
-            identity_like(x)
-        )
+        return along_each(identity_like(x))
     r, pull, more = jax.vjp(function, x, has_aux=True)
     return r, jax.vmap(pull, out_axes=1)(identity_like(r))[0], more
 
