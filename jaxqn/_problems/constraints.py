@@ -48,11 +48,11 @@ class Constraints(Record):
         """Add the active set and the gradient of the Lagrangian, from an estimate of the multipliers."""
         return point
 
-    def tolerances(self, point: Point, eps: float, scales: Scales) -> Array:
+    def tolerances(self, term: Term, point: Point, eps: float, scales: Scales) -> Array:
         """The violation that each constraint may have."""
         return jnp.zeros(0, point.x.dtype)
 
-    def hold(self, point: Point, eps: float, scales: Scales) -> Array:
+    def hold(self, term: Term, point: Point, eps: float, scales: Scales) -> Array:
         return jnp.array(True)
 
     def strictly(self, point: Point, is_stationary: Array) -> Array:

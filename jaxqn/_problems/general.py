@@ -61,15 +61,22 @@ class General(Constraints):
         reduced = ReducedGradient(g, g.max_norm())
         return point._replace(reduced_gradient=reduced, detail=point.detail._replace(face=face))
 
-    def tolerances(self, point: At, eps: float, scales: Scales) -> Array:
+    def tolerances(self, term: Term, point: At, eps: float, scales: Scales) -> Array:
         """`ctol`; by default, what changing the last third of the digits of x can mend."""
-        at = point.detail
-        terms = jnp.maximum(at.terms, jnp.minimum(1, scales.size(point.x)) * at.lengths)
+        at, size = point.detail, jnp.minimum(1, scales.size(point.x))
         # Below the rounding of x no step can do better, whatever was asked for.
-        return eps ** (2 / 3) * terms if self.ctol is None else jnp.maximum(self.ctol, 100 * eps * terms)
+        share, least = (eps ** (2 / 3), 0) if self.ctol is None else (100 * eps, self.ctol)
+        # An entry near 0 is taken to be as uncertain as the others.
+        mendable = share * size * at.lengths
+        if term.arguments:
+            # But by no more than its distance to a bound: at z = 0, a large M does not excuse a violation of y ≤ Mz.
+            lower, upper = term.limits(point.x)
+            moves = upper.map(jnp.minimum, -lower).map(jnp.minimum, share * size)
+            mendable = jnp.maximum(at.A.scaled(moves).lengths(), jnp.minimum(mendable, VIOLATION_TOLERANCE))
+        return jnp.maximum(least, jnp.maximum(share * at.terms, mendable))
 
-    def hold(self, point: At, eps: float, scales: Scales) -> Array:
-        return jnp.all(point.detail.violations <= self.tolerances(point, eps, scales))
+    def hold(self, term: Term, point: At, eps: float, scales: Scales) -> Array:
+        return jnp.all(point.detail.violations <= self.tolerances(term, point, eps, scales))
 
     def strictly(self, point: At, is_stationary: Array) -> Array:
         return is_stationary & (point.detail.violation <= VIOLATION_TOLERANCE) if self.ctol is None else is_stationary

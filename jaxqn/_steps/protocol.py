@@ -41,10 +41,10 @@ class Context(NamedTuple):
         return Noise.of(point.f, self.scales.f, self.eps)
 
     def tolerances(self, point: Point) -> Array:
-        return self.problem.constraints.tolerances(point, self.eps, self.scales)
+        return self.problem.constraints.tolerances(self.problem.term, point, self.eps, self.scales)
 
     def is_feasible(self, point: Point) -> Array:
-        return self.problem.constraints.hold(point, self.eps, self.scales)
+        return self.problem.constraints.hold(self.problem.term, point, self.eps, self.scales)
 
 
 class Restart(NamedTuple):

@@ -100,6 +100,21 @@ def test_a_step_along_a_curve_of_solutions_does_not_end_off_it(dtype):
     assert len(violations) >= 38 and max(violations) < 10 * np.finfo(dtype).eps ** (2 / 3)
 
 
+@pytest.mark.parametrize(("dtype", "M"), [(np.float32, 1e5), (np.float64, 1e12)])
+def test_a_steep_gradient_along_an_entry_on_its_bound_excuses_no_violation(dtype, M):
+    """y ≤ Mz, where the bounds ask for y ≥ 1, and keep z at 0 or near it."""
+
+    @jax.jit
+    def solve(most):
+        bounds, loss = (np.array([1, 0], dtype), jnp.array([9, most])), lambda x: (x[0] - 2) ** 2
+        return jaxqn.minimize(loss, np.array([3, 0], dtype), bounds=bounds, inequality=lambda x: M * x[1] - x[0])
+
+    assert solve(dtype(0)).status == Status.INFEASIBLE and not solve(dtype(0.5 / M)).success
+    found = solve(dtype(1.5 / M))
+    assert not found.success or found.x[0] == pytest.approx(1.5, rel=1e-4)
+    assert found.success or M > 1e10  # docs/limits.md has this limit
+
+
 def test_an_infeasible_solve_names_the_worst_and_returns_the_least_violation():
     def inequality(x):
         return {"easy": x[0] + 9, "sides": jnp.array([5 - x[1], 1 - x @ x])}
