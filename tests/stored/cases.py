@@ -30,12 +30,14 @@ COMPLEX = {"a": np.array([0.5 + 1j, -1j]), "b": np.array(0.25)}
 # On either side of the size from which a leaf is a block of its own. Their entries repeat, so the files compress.
 LARGE = {"a": np.zeros((100, 100)), "b": np.zeros(2**14 - 1), "c": np.zeros((128, 128))}
 DIAGONAL = X0 | {"a": np.array([1.0, 0.5])}
-# Each file also holds the x that its release reached in so many more iterations.
+# An optax file also holds the x that its release reached in so many more iterations.
 BEFORE, AFTER = 4, 3
+READABLE = "x fun jac aux success status nit nfev active multipliers inequality_multipliers violation residuals trace"
+READABLE = READABLE.split()
 
 
 def flat(x):
-    return ravel_pytree(x)[0]
+    return ravel_pytree([leaf for leaf in jax.tree.leaves(x) if hasattr(leaf, "dtype")])[0]
 
 
 def fun(x):
@@ -93,10 +95,15 @@ class Solve:
         constraints = {name: self.options.get(name) for name in ("equality", "inequality")}
         return jaxqn.resume(self.fun, state, **constraints, **limits)
 
-    def later(self, state):
+    def readings(self, state):
+        """All that a user can read, as flat arrays; of a long one, its first entries."""
+
         def one(state):
-            limits = {"maxiter": state.nit + AFTER, "maxfun": 1000}
-            return flat(self.resumed(state, **limits).x)
+            result = jaxqn.result(state)
+            found = {name: getattr(result, name) for name in READABLE}
+            found["hess_inv"] = state.hess_inv @ jax.tree.map(jnp.cos, state.x if result.jac is None else result.jac)
+            found["ask"] = jaxqn.ask(jax.tree.map(lambda a: 0 * a - 1 if a is state.status else a, state))
+            return {name: flat(tree)[:200] for name, tree in found.items() if tree is not None}
 
         return jax.vmap(one)(state) if self.lanes else one(state)
 
@@ -173,6 +180,48 @@ FORMAT_2 = {
     ),
     "measuring": Solve({"maxiter": 100, "maxfun": 18}, lambda x: valley(flat(x)), status=Status.MAXFUN),
 }
+
+
+def curved(x):
+    return valley(flat(x)) + 0.3 * jnp.sum(flat(x))
+
+
+def shallow(x):
+    """The method's own steps end on the saddle that a[1] = 0 leaves it."""
+    u, v, w = flat(x)
+    return 100 * (u - w**2) ** 2 + (0.4 - w) ** 2 + 3 * (v**2 - 0.1) ** 2
+
+
+def of_many(x):
+    return jnp.sum(np.linspace(1, 30, 119) * (x[1:] - 0.01) ** 2) + (x[0] ** 2 - 1) ** 2
+
+
+def misfit(x):
+    u, v, w = flat(x)
+    return jnp.stack([10 * (v - u**2), 10 * (w - v**2), u + 1.2, v - 1.44])
+
+
+KINDS = {
+    "plain": Solve({}, curved),
+    "float32": Solve({}, curved, SINGLE),
+    "trust-region": Solve({"method": "lsr1"}, shallow),
+    "reduced": Solve({"method": "lrhr"}, shallow),
+    "box": Solve({"bounds": (-1.5, 0.6)}, curved),
+    "lasso": Solve({"l1": 0.1}, curved),
+    "held": Solve({"fixed": {"b": True}}, shallow),
+    "sqp": Solve({"inequality": lambda x: 0.5 - flat(x) @ flat(x), "bounds": (-1.5, 4)}, shallow),
+    "many": Solve({}, of_many, np.zeros(120)),
+    "sum-of-squares": Solve({"method": jaxqn.ScaledBNS()}, misfit, solver=jaxqn.least_squares),
+    "fit": Solve({}, misfit, solver=jaxqn.least_squares),
+    "root": Solve({}, lambda x: jnp.arctan(3 * system(x)) + 0.1 * flat(x), solver=jaxqn.root),
+    "newton": Solve({"method": "lm"}, lambda x: misfit(x)[:3], solver=jaxqn.root),
+}
+# Cut short by `maxfun`: inside the method's search, inside the check, and before the step that the check gave.
+FORMAT_2 |= {
+    f"{kind}-{moment}": dataclasses.replace(case, status=Status.MAXFUN)
+    for kind, case in KINDS.items()
+    for moment in ("in-search", "in-check", "after-check")[: 1 if kind in ("fit", "root", "newton") else 3]
+}
 SOLVES = {1: FORMAT_1, 2: FORMAT_2}
 
 # The trees of these never change, so they all are of format 1.
@@ -193,8 +242,7 @@ TRAININGS = {
 
 
 def write_solve(path, case):
-    state = case.paused()
-    np.savez_compressed(path, later=case.later(state), **jaxqn.export_state(state))
+    np.savez_compressed(path, **jaxqn.export_state(case.paused()))
 
 
 def write_training(path, case):

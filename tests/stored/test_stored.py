@@ -1,6 +1,5 @@
-"""Saved states open whole, and go on as they did."""
+"""Saved states open whole, and go on to the same answer."""
 
-import collections
 import gzip
 
 import flax.serialization
@@ -11,62 +10,51 @@ import pytest
 import jaxqn
 from jaxqn import Status
 from tests.objectives import assert_close
-from tests.reference.updates import bfgs
 from tests.stored.cases import FOLDER, SOLVES, TRAININGS, flat, training_path
 
-# The counters of the first stopping rule, which a measurement has replaced.
-COUNTERS = ["g_start", "calm", "f_failed", "g_failed", "promised", "negligible", "strikes", "pardons"]
-RETIRED = [f"watch.{name}" for name in COUNTERS]
+CASES = [(version, name) for version in SOLVES for name in SOLVES[version]]
+# What release 0.2 read from each of them.
+READINGS = np.load(FOLDER / "read-by-0.2.npz")
 
 
-def contents(data):
-    """The arrays of a state, whatever their names."""
-    arrays = (np.asarray(array) for name, array in data.items() if name not in ("format", "description", *RETIRED))
-    return collections.Counter((array.dtype.name, array.shape, array.tobytes()) for array in arrays)
-
-
-def assert_goes_on(case, start, x, later, moves=True):
-    tolerance = 1e-6 if np.finfo(later.dtype).bits == 64 else 1e-4
-    assert (np.abs(x - later).max() > 10 * max(tolerance, 1e-4)) == moves
-    assert_close(case.later(start), later, tolerance)
-
-
-# Today's SQP takes these over, so their next steps are other than they were.
-OF_THE_FIRST_SQP = [name for name, case in SOLVES[1].items() if "equality" in case.options]
-CASES = [(v, name) for v in SOLVES for name in SOLVES[v] if v > 1 or name not in OF_THE_FIRST_SQP]
-
-
-@pytest.mark.parametrize("name", OF_THE_FIRST_SQP)
-def test_a_solve_of_the_first_sqp(name):
-    case, data = SOLVES[1][name], dict(np.load(FOLDER / "format-1" / f"{name}.npz"))
-    del data["later"]
-    state = jaxqn.import_state(data, like=case.x0)
-    replaced = "inner.", "point.equalities.AA"
-    kept = {key: array for key, array in data.items() if not key.startswith(replaced)}
-    assert state.status == case.status and not contents(kept) - contents(jaxqn.export_state(state))
-
-    left = np.hstack([data.get(f"inner.B.left.{i}", np.ones_like(data[f"point.x.{i}"])) for i in range(2)])
-    S, Y = np.split(np.column_stack([data[f"inner.B.ring.rows.{i}"] for i in range(2)]), 2)
-    B = np.diag(np.broadcast_to(data["inner.B.scale"], 3))
-    for s, y in zip(*(np.roll(rows, -data["inner.B.ring.slot"], 0) for rows in (S, Y)), strict=True):
-        B = bfgs(B, s, y) if s.any() else B
-    np.testing.assert_allclose(state.hess_inv.todense(), np.linalg.inv(B * np.outer(left, left)), rtol=1e-8)
-
-    resumed = case.resumed(state, maxiter=200, maxfun=200)
-    assert resumed.success
-    assert_close(resumed.x, jaxqn.minimize(case.fun, case.x0, equality=case.options["equality"]).x, 1e-5)
+def opened(version, name):
+    data = dict(np.load(FOLDER / f"format-{version}" / f"{name}.npz"))
+    data.pop("later", None)
+    assert data["format"] == version
+    return jaxqn.import_state(data, like=SOLVES[version][name].x0)
 
 
 @pytest.mark.parametrize(("version", "name"), CASES)
-def test_a_solve(version, name):
-    case, data = SOLVES[version][name], dict(np.load(FOLDER / f"format-{version}" / f"{name}.npz"))
-    later = data.pop("later")
-    state = jaxqn.import_state(data, like=case.x0)
-    assert data["format"] == version and np.all(state.status == case.status)
-    opened, saved = contents(jaxqn.export_state(state)), contents(data)
-    assert not saved - opened and not any(any(values) for _, _, values in opened - saved)
-    x = jax.vmap(flat)(state.x) if case.lanes else flat(state.x)
-    assert_goes_on(case, state, x, later, moves=case.status in (Status.MAXITER, Status.MAXFUN))
+def test_a_solve_opens_whole_and_goes_on_to_the_answer(version, name):
+    case, state, prefix = SOLVES[version][name], opened(version, name), f"{version}/{name}/"
+    found = case.readings(state)
+    assert np.all(state.status == case.status)
+    assert {prefix + key for key in found} == {key for key in READINGS if key.startswith(prefix)}
+    for key, value in found.items():
+        tolerance = 1e3 * np.finfo(value.dtype).eps if key == "hess_inv" else 0
+        np.testing.assert_allclose(value, READINGS[prefix + key], tolerance, tolerance, err_msg=key)
+    limits = {"maxiter": 500, "maxfun": 500}
+    for lane in range(case.lanes or 1):
+        one = jax.tree.map(lambda a, lane=lane: a[lane], state) if case.lanes else state
+        resumed, unbroken = case.resumed(one, **limits), case.solver(case.fun, case.x0, **case.options | limits)
+        assert resumed.success and unbroken.success, resumed
+        # The sign is free where a saddle was left, and the entries of a large x are free but for their mean.
+        answers = (abs(flat(jax.tree.map(np.mean, r.x) if name == "large" else r.x)) for r in (resumed, unbroken))
+        assert_close(*answers, 2e-3)
+
+
+@pytest.mark.parametrize("moment", ["in-search", "in-check", "after-check"])
+def test_the_point_that_ask_gave_may_be_told_after_an_upgrade(moment):
+    case, state = SOLVES[2][f"plain-{moment}"], opened(2, f"plain-{moment}")
+    state = jax.tree.map(lambda a, state=state: 0 * a - 1 if a is state.status else a, state)
+    state = jaxqn.import_state(jaxqn.export_state(state) | {"maxfun": np.int32(500)}, case.x0)
+    before, evaluate = state, jax.jit(jax.value_and_grad(case.fun))
+    np.testing.assert_array_equal(flat(jaxqn.ask(state)), READINGS[f"2/plain-{moment}/ask"])
+    while state.status == Status.RUNNING:
+        state = jaxqn.tell(state, *evaluate(jaxqn.ask(state)))
+        assert state.fun <= before.fun + 1e-12
+    assert jaxqn.result(state).success
+    assert_close(state.x, jaxqn.minimize(case.fun, case.x0).x, 1e-4)
 
 
 @pytest.mark.parametrize("name", TRAININGS)
@@ -75,4 +63,6 @@ def test_an_optax_transformation(name):
     saved = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
     carry, later = flax.serialization.from_bytes(((case.x0, jax.eval_shape(case.solver.init, case.x0)), None), saved)
     assert flax.serialization.to_bytes((carry, later)) == saved
-    assert_goes_on(case, carry, flat(carry[0]), later)
+    tolerance = 1e-6 if np.finfo(later.dtype).bits == 64 else 1e-4
+    assert np.abs(flat(carry[0]) - later).max() > 1e-3
+    assert_close(case.later(carry), later, tolerance)
