@@ -18,7 +18,7 @@ from jaxqn._api.tracing import trace_problem
 from jaxqn._implicit.condition import Inputs
 from jaxqn._implicit.rule import attach
 from jaxqn._problems.evaluation import ConstraintPair
-from jaxqn._results.state import solver_state
+from jaxqn._results.result import solver_state
 
 TOLERANCES = {"gtol": 1e-6, "ctol": 1e-7}
 MAXFUN = {"constrained": 2000, "equality": 2000, "constrained-large": 5000}

@@ -4,12 +4,10 @@ import importlib
 from types import ModuleType
 
 from jaxqn import curvature
-from jaxqn._api.covariance import covariance
-from jaxqn._api.least_squares import least_squares
+from jaxqn._api.fits import covariance, least_squares, root
 from jaxqn._api.minimize import minimize
-from jaxqn._api.root import root
 from jaxqn._api.stepwise import ask, init, result, resume, step, tell
-from jaxqn._driver.derivative import Implicit
+from jaxqn._driver.state import Implicit
 from jaxqn._methods.broyden_class import BroydenClass
 from jaxqn._methods.broyden_root import Broyden, Multisecant
 from jaxqn._methods.corrected_bns import CorrectedBNS
@@ -20,8 +18,7 @@ from jaxqn._methods.reduced_hessian import LRHR, RHR
 from jaxqn._methods.scaled_bns import ScaledBNS
 from jaxqn._results.covariance import Covariance
 from jaxqn._results.plot import plot
-from jaxqn._results.result import Result
-from jaxqn._results.state import State
+from jaxqn._results.result import Result, State
 from jaxqn._saving.exporting import register as _register_for_export
 from jaxqn._saving.state import export_state, import_state
 from jaxqn._status import Status

@@ -1,10 +1,11 @@
 """Checks of the arguments that several parts of the library take."""
 
 import contextlib
+import functools
 import numbers
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqn._algebra.skeleton import is_numeric
+from jaxqn._algebra.pytrees import is_numeric
 
 UNLIMITED = np.iinfo(np.int32).max
 
@@ -112,3 +113,45 @@ def _not_negative(name: str, value: ArrayLike, allow_zero: bool) -> Any:
         least = "zero or positive" if allow_zero else "positive"
         raise ValueError(f"`{name}` must be {least}, not {value}. Pass None for the default.")
     return array
+
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+EXACT = "Leave it out: JAX differentiates the function exactly."
+NO_HESSIAN = "Leave it out: the solver learns the curvature. For a first guess of its inverse, pass `hess_inv0`."
+
+OF_MINIMIZE = {
+    "tol": "Pass `gtol` for the gradient or `ftol` for the change of f; or neither, which suits any scale.",
+    "options": "Pass `maxiter`, `maxfun`, `gtol` and `ftol` as keywords, and maxcor as method=jaxqn.LBFGS(memory=...).",
+    "jac": f"{EXACT} If `fun` returns (f, gradient), pass value_and_grad=True.",
+    "constraints": "Pass equality=c for c(x, *args) = 0, and inequality=c for c(x, *args) >= 0.",
+    "hess": NO_HESSIAN,
+    "hessp": NO_HESSIAN,
+}
+OF_ROOT = {
+    "jac": f'{EXACT} method="lm" uses the Jacobian.',
+    "options": "Pass `tol`, `maxiter` and `maxfun` as keywords.",
+}
+OF_LEAST_SQUARES = {
+    "jac": EXACT,
+    "diff_step": EXACT,
+    "max_nfev": "Pass `maxfun`.",
+    "xtol": "Leave it out: the default rule tests the step. For all the digits there are, pass gtol=0.",
+    "x_scale": "Leave it out: the solver scales each variable by its column of the Jacobian.",
+    "kwargs": "Pass them in `args`, or let the function close over them.",
+    "verbose": "Pass progress=True, or print the result.",
+}
+
+
+def translating(advice: dict[str, str]) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    def decorated(function: Callable[P, T]) -> Callable[P, T]:
+        @functools.wraps(function)
+        def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+            if foreign := [f"`{name}` is SciPy's keyword. {advice[name]}" for name in kwargs if name in advice]:
+                raise TypeError(f"jaxqn.{function.__name__}: {' '.join(foreign)}")
+            return function(*args, **kwargs)
+
+        return checked
+
+    return decorated

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._methods import registry
-from jaxqn._steps.model import Algorithm, BoundedModel, FullMatrix, Model
+from jaxqn._steps.protocol import Algorithm, BoundedModel, FullMatrix, Model
 
 
 def methods(ability=Algorithm):

@@ -9,12 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxqn
 from jaxqn import Status
-from jaxqn._algebra.rows import _gram_in_chunks
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vector import Vector, where
+from jaxqn._algebra.vectors import Vector, _gram_in_chunks, where
 from jaxqn._problems.terms import Box
-from jaxqn._steps import two_metric
-from jaxqn._steps.projected import target
+from jaxqn._steps.bounds import target, two_metric_direction
 from jaxqn.curvature._matrix import unwrap
 
 INF = np.inf
@@ -197,7 +195,7 @@ def test_the_two_metric_direction_against_a_dense_subspace_solve(seed):
     lower, upper, g = np.where(rng.random(12) < 0.3, -INF, -1.0), np.ones(12), rng.normal(size=12)
     x = np.clip(1.5 * rng.normal(size=12), lower, upper)
     *vectors, low, high = (Vector((jnp.asarray(v),)) for v in (initial, x, g, lower, upper))
-    (found,) = two_metric.direction(unwrap(H), *vectors, Box(low, high, None)).blocks
+    (found,) = two_metric_direction(unwrap(H), *vectors, Box(low, high, None)).blocks
 
     expected, B = np.clip(x - initial * g, lower, upper) - x, np.linalg.inv(H.todense())
     free = (lower < x - initial * g) & (x - initial * g < upper)

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import jaxqn
-from jaxqn._flow import hoisting
+from jaxqn._jax import tracing
 from tests.objectives import CENTRE, assert_close, bowl
 
 X0 = np.zeros(3)
@@ -109,8 +109,8 @@ def test_other_callables_are_freed_with_the_tracers_that_they_hold(bind):
 
 
 def test_only_so_many_programs_are_kept(monkeypatch):
-    monkeypatch.setattr(hoisting, "CACHE_SIZE", 2)
-    monkeypatch.setattr(hoisting, "_programs", collections.OrderedDict())
+    monkeypatch.setattr(tracing, "CACHE_SIZE", 2)
+    monkeypatch.setattr(tracing, "_programs", collections.OrderedDict())
     fun = lambda x, fit: fit(x)
     fits = [Fit(k * CENTRE) for k in range(4)]
     references = [weakref.ref(fit) for fit in fits]

@@ -14,7 +14,7 @@ import pytest
 from jax.sharding import AxisType
 
 import jaxqn
-from jaxqn._flow import kernel
+from jaxqn._jax import kernel
 from tests.objectives import CENTRE, METHODS, assert_close, assert_identical, bowl, distance, valley
 from tests.optax_adapter.looping import stepper
 

@@ -13,7 +13,7 @@ from jax import lax
 
 import jaxqn
 from jaxqn._api import eager
-from jaxqn._flow.interpreter import in_numpy
+from jaxqn._eager.interpreter import in_numpy
 from tests.objectives import CENTRE, METHODS, assert_close, assert_identical, bowl, valley
 
 X0 = np.linspace(-1, 0.5, 6)

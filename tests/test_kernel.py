@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import jaxqn
-from jaxqn._flow import kernel
+from jaxqn._jax import kernel
 from tests.objectives import assert_close, assert_identical, bowl, full_jit, valley
 
 CENTRES = np.random.default_rng(0).uniform(0.2, 0.8, size=(45, 3))

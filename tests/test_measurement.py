@@ -9,7 +9,7 @@ from jax.scipy.sparse.linalg import cg
 
 import jaxqn
 from jaxqn import Status
-from jaxqn._flow import sparing
+from jaxqn._jax import sparing
 from jaxqn._measurement import site
 from tests import designs, likelihoods, sweep_fits
 from tests.objectives import full_jit

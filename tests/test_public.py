@@ -16,10 +16,9 @@ import numpy as np
 import pytest
 
 import jaxqn
-from jaxqn._driver.monitor import Info
-from jaxqn._driver.trace import Trace
+from jaxqn._driver.monitor import Info, Trace
 from jaxqn._methods import registry
-from jaxqn._methods.base import Method, RootMethod
+from jaxqn._steps.protocol import Method, RootMethod
 from jaxqn.scipy import _jax_minimize, _options
 
 RELEASES = sorted(Path(__file__).with_name("released").glob("*.txt"))

@@ -18,7 +18,7 @@ from jax.sharding import AxisType
 
 import jaxqn
 from jaxqn._algebra import space
-from jaxqn._algebra.record import Record, stored_as, stored_leaves
+from jaxqn._algebra.pytrees import Record, stored_as, stored_leaves
 from tests.objectives import METHODS, assert_close, assert_identical, distance, valley
 from tests.stored import cases as stored
 

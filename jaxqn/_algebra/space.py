@@ -1,4 +1,8 @@
-"""The map between a user's pytree and the real vector that a solver works on."""
+"""The map between a user's pytree and the real vector that a solver works on.
+
+XLA compiles equal kernels only once, but each offset into a long array makes another kernel. So the work is done
+in groups, within which the offsets repeat. A barrier keeps XLA from merging the groups.
+"""
 
 import dataclasses
 import functools
@@ -12,10 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn._algebra.pieces import cut, joined
-from jaxqn._algebra.rows import Rows, is_sharded
-from jaxqn._algebra.skeleton import PyTree, Skeleton, split
-from jaxqn._algebra.vector import Vector
+from jaxqn._algebra.pytrees import PyTree, Skeleton, split
+from jaxqn._algebra.vectors import Rows, Vector, is_sharded
 
 # Leaves with fewer entries share one flat block, since each block costs kernels to compile and
 # launch. Larger ones keep their shape: they may be sharded along Auto axes, which no type shows.
@@ -126,7 +128,7 @@ class Space:
         real = [(leaf, leaf.to_real(a, self.dtype)) for leaf, a in zip(self.leaves, arrays, strict=True)]
         small = [array.ravel() for leaf, array in real if leaf.packed and leaf.size]
         large = [array for leaf, array in real if not leaf.packed]
-        return Vector(tuple([joined(small), *large] if small else large))
+        return Vector(tuple([_joined(small), *large] if small else large))
 
     def unpack(self, v: Vector) -> list[Array]:
         return [leaf.from_real(array) for leaf, array in zip(self.leaves, self.pieces(v), strict=True)]
@@ -137,7 +139,7 @@ class Space:
         first = v.blocks[0]
         rank = 1 if sizes else next(len(leaf.real_shape) for leaf in self.leaves if not leaf.packed)
         batch = first.shape[: first.ndim - rank]
-        small = iter(cut(first, sizes))
+        small = iter(_cut(first, sizes))
         large = iter(v.blocks[1:] if sizes else v.blocks)
 
         def piece(leaf: Leaf) -> Array:
@@ -173,12 +175,12 @@ class Space:
         """The entries in the order of `ravel_pytree`; each complex one as its real, then imaginary part."""
         if self._is_one_block:
             return v.blocks[0]
-        return joined([piece.ravel() for piece in self.pieces(v)])
+        return _joined([piece.ravel() for piece in self.pieces(v)])
 
     def unflatten(self, flat: Array) -> Vector:
         if self._is_one_block:
             return Vector((flat,))
-        pieces = zip(cut(flat, [leaf.size for leaf in self.leaves]), self.leaves, strict=True)
+        pieces = zip(_cut(flat, [leaf.size for leaf in self.leaves]), self.leaves, strict=True)
         return self.real.pack([piece.reshape(leaf.real_shape) for piece, leaf in pieces])
 
     def matrix(self, rows: Rows) -> Array:
@@ -231,3 +233,22 @@ def _describe(array: Any, name: str) -> Leaf:
         )
     size = math.prod(aval.shape)
     return Leaf(tuple(aval.shape), dtype, packed=size == 0 or (size < PACKING_LIMIT and not is_sharded(array)))
+
+
+GROUP = 32
+
+
+def _joined(arrays: Sequence[Array]) -> Array:
+    if len(arrays) <= GROUP:
+        return jnp.concatenate(arrays)
+    groups = [jnp.concatenate(arrays[i : i + GROUP]) for i in range(0, len(arrays), GROUP)]
+    return _joined(lax.optimization_barrier(groups))
+
+
+def _cut(array: Array, sizes: Sequence[int]) -> list[Array]:
+    """Along the last axis."""
+    if len(sizes) <= GROUP:
+        return jnp.split(array, list(itertools.accumulate(sizes[:-1])), axis=-1) if len(sizes) > 1 else [array]
+    groups = [sizes[i : i + GROUP] for i in range(0, len(sizes), GROUP)]
+    parts = lax.optimization_barrier(_cut(array, list(map(sum, groups))))
+    return [piece for part, group in zip(parts, groups, strict=True) for piece in _cut(part, group)]

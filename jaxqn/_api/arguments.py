@@ -6,19 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.record import Record, static
-from jaxqn._algebra.skeleton import PyTree, is_array
-from jaxqn._algebra.vector import Vector
+from jaxqn._algebra.pytrees import PyTree, Record, is_array, static
+from jaxqn._algebra.vectors import Vector
 from jaxqn._driver.state import Solver
 from jaxqn._problems.evaluation import ConstraintPair
 from jaxqn._problems.problem import Problem
-from jaxqn._steps.model import Algorithm, FullMatrix
+from jaxqn._steps.protocol import Algorithm, FullMatrix
 from jaxqn._stopping.limits import Limits
+from jaxqn.curvature._compact import Diagonal
 from jaxqn.curvature._dense import DenseSymmetric
-from jaxqn.curvature._guess import Diagonal
-from jaxqn.curvature._matrix import Matrix, unwrap
-from jaxqn.curvature._operator import Operator
-from jaxqn.curvature._secant_matrix import initial_matrix
+from jaxqn.curvature._matrix import Matrix, Operator, unwrap
+from jaxqn.curvature._pairs import initial_matrix
 
 
 class Arguments(Record):

@@ -2,21 +2,26 @@
 
 from collections.abc import Callable
 
-from jaxqn._driver.derivative import Implicit
-from jaxqn._driver.state import Solver
-from jaxqn._driver.trace import checked_length
+from jaxqn._driver.monitor import checked_length
+from jaxqn._driver.state import Implicit, Solver
 from jaxqn._measurement.measurement import Measurer
 from jaxqn._methods import registry
-from jaxqn._methods.base import FitMethod, Method
-from jaxqn._problems.problem import Problem
-from jaxqn._problems.roots import RootFindingWithJacobian
-from jaxqn._steps.free import OnFreeEntries
-from jaxqn._steps.line import Line
-from jaxqn._steps.model import Algorithm, BFGSModel, BoundedModel, DiagonalModel, LagrangianModel, Model
-from jaxqn._steps.projected import Projected
-from jaxqn._steps.protocol import Restartable, Stepper
-from jaxqn._steps.sqp import SQP
-from jaxqn._steps.two_metric import TwoMetric
+from jaxqn._problems.problem import Problem, RootFindingWithJacobian
+from jaxqn._sqp.sqp import SQP
+from jaxqn._steps.bounds import Projected, TwoMetric
+from jaxqn._steps.line import Line, OnFreeEntries
+from jaxqn._steps.protocol import (
+    Algorithm,
+    BFGSModel,
+    BoundedModel,
+    DiagonalModel,
+    FitMethod,
+    LagrangianModel,
+    Method,
+    Model,
+    Restartable,
+    Stepper,
+)
 from jaxqn._stopping.convergence import Convergence
 from jaxqn._stopping.decisions import Rule
 from jaxqn._stopping.fits import ExactBackwardError, FitConvergence

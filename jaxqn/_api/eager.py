@@ -18,20 +18,17 @@ import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
-from jaxqn._algebra.skeleton import PyTree
-from jaxqn._algebra.vector import Vector
+from jaxqn._algebra.pytrees import PyTree
+from jaxqn._algebra.vectors import Vector
 from jaxqn._api.tracing import Traced
 from jaxqn._checks import UNLIMITED
 from jaxqn._driver import loop
 from jaxqn._driver.monitor import Monitor
 from jaxqn._driver.state import SolverState
-from jaxqn._flow.hoisting import Compilations, Hoisted
-from jaxqn._flow.interpreter import InNumPy, in_numpy
-from jaxqn._flow.recognition import recognised
-from jaxqn._flow.usage import Usage
+from jaxqn._eager.interpreter import InNumPy, in_numpy
+from jaxqn._jax.tracing import Compilations, Hoisted, Usage, recognised
 from jaxqn._problems.evaluation import Evaluation
-from jaxqn._results.result import Result, result_as_it_stands
-from jaxqn._results.state import solver_state
+from jaxqn._results.result import Result, result_as_it_stands, solver_state
 from jaxqn._status import Status
 
 Start = Callable[..., SolverState]

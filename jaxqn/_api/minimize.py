@@ -6,25 +6,24 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqn._algebra.skeleton import PyTree
-from jaxqn._api import keywords, programs
+from jaxqn._algebra.pytrees import PyTree
+from jaxqn._api import programs
 from jaxqn._api.arguments import Arguments, checked_guess
 from jaxqn._api.assemble import minimiser
-from jaxqn._api.terms import Variables, checked_variables
-from jaxqn._checks import one_of, tolerance
-from jaxqn._driver.derivative import Implicit
-from jaxqn._methods.base import Method
+from jaxqn._api.variables import Variables, checked_variables
+from jaxqn._checks import OF_MINIMIZE, one_of, tolerance, translating
+from jaxqn._driver.state import Implicit
 from jaxqn._methods.registry import DENSE_LIMIT
 from jaxqn._problems.constraints import Constraints
 from jaxqn._problems.evaluation import ConstraintPair, Objective
 from jaxqn._problems.general import General
-from jaxqn._problems.minimisation import Minimisation
-from jaxqn._problems.problem import Problem
+from jaxqn._problems.problem import Minimisation, Problem
 from jaxqn._results.result import Result
+from jaxqn._steps.protocol import Method
 from jaxqn._stopping.limits import Limits
 
 
-@keywords.translating(keywords.OF_MINIMIZE)
+@translating(OF_MINIMIZE)
 def minimize(
     fun: Callable[..., Any],
     x0: PyTree,

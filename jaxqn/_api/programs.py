@@ -3,7 +3,7 @@
 import numpy as np
 from jax import lax
 
-from jaxqn._algebra.skeleton import PyTree
+from jaxqn._algebra.pytrees import PyTree
 from jaxqn._api import eager
 from jaxqn._api.arguments import Arguments
 from jaxqn._api.tracing import Traced, trace_callback, trace_problem, vector_shapes

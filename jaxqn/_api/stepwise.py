@@ -8,23 +8,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxqn._algebra.rows import Rows
-from jaxqn._algebra.skeleton import PyTree
-from jaxqn._algebra.vector import Vector
+from jaxqn._algebra.pytrees import PyTree
+from jaxqn._algebra.vectors import Rows, Vector
 from jaxqn._api import eager, programs
 from jaxqn._api.arguments import Arguments
 from jaxqn._api.assemble import minimiser
 from jaxqn._api.minimize import checked_arguments, minimisation
-from jaxqn._api.terms import checked_variables
 from jaxqn._api.tracing import trace_callback, trace_problem
+from jaxqn._api.variables import checked_variables
 from jaxqn._checks import count
 from jaxqn._driver import loop
-from jaxqn._driver.derivative import Implicit
-from jaxqn._driver.state import SolverState
-from jaxqn._methods.base import Method
+from jaxqn._driver.state import Implicit, SolverState
 from jaxqn._problems.evaluation import NO_CONSTRAINTS, ConstraintPair, Evaluation, Objective, objective_value
-from jaxqn._results.result import Result, result_as_it_stands
-from jaxqn._results.state import State, solver_state
+from jaxqn._results.result import Result, State, result_as_it_stands, solver_state
+from jaxqn._steps.protocol import Method
 from jaxqn._stopping.limits import Limits
 from jaxqn._stopping.protocol import Criterion
 

@@ -6,14 +6,13 @@ import jax
 from jax import Array
 
 from jaxqn._algebra.placement import Placement
-from jaxqn._algebra.record import Record, static
-from jaxqn._algebra.skeleton import PyTree
+from jaxqn._algebra.pytrees import PyTree, Record, static
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vector import Vector
-from jaxqn._driver import loop, progress, trace
-from jaxqn._driver.monitor import Iterate, Monitor, observe
+from jaxqn._algebra.vectors import Vector
+from jaxqn._driver import loop
+from jaxqn._driver.monitor import Iterate, Monitor, Trace, checked_progress, observe
 from jaxqn._driver.state import SolverState
-from jaxqn._flow.hoisting import Hoisted, Program, hoist
+from jaxqn._jax.tracing import Hoisted, Program, hoist
 from jaxqn._problems.constraints import Constraints
 from jaxqn._problems.evaluation import ConstraintPair, Evaluation
 from jaxqn._problems.problem import Problem
@@ -79,11 +78,11 @@ def trace_callback(problem: Problem, traced: Traced, shapes: Evaluation, callbac
     hoisted = None
     if callback is not None:
         numbers: Any = (jax.ShapeDtypeStruct((), dtype) for dtype in ["int32"] * 2 + [shapes.g.dtype] * 3)
-        iterate = traced.placement.shapes(Iterate(shapes.g, shapes.g, shapes.aux, trace.Trace(*numbers)))
+        iterate = traced.placement.shapes(Iterate(shapes.g, shapes.g, shapes.aux, Trace(*numbers)))
         _, hoisted, _ = hoist(
             observe, (callback,), (problem._replace(term=Term(), constraints=Constraints()),), iterate
         )
-    return Monitor(hoisted, progress.checked(bar))
+    return Monitor(hoisted, checked_progress(bar))
 
 
 def vector_shapes(space: Space, x0: list[Array]) -> Vector:

@@ -12,14 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.skeleton import PyTree
-from jaxqn._algebra.vector import Vector
-from jaxqn._driver import trace
-from jaxqn._driver.monitor import SILENT, Monitor, with_trace
-from jaxqn._driver.size import checked_lanes
-from jaxqn._driver.state import Solver, SolverState
-from jaxqn._flow import batches, effects, kernel
-from jaxqn._flow.lanes import ALWAYS, Branch, Interpreted, Lanes, select
+from jaxqn._algebra.pytrees import PyTree
+from jaxqn._algebra.vectors import Vector
+from jaxqn._driver.monitor import SILENT, Monitor, empty_trace, with_trace
+from jaxqn._driver.state import Solver, SolverState, checked_lanes
+from jaxqn._jax.control import ALWAYS, Branch, Interpreted, Lanes, select
+from jaxqn._jax.kernel import fits_kernel
+from jaxqn._jax.loops import indexes, iterate, unchecked
 from jaxqn._problems.constraints import Evaluate
 from jaxqn._problems.evaluation import Evaluation
 from jaxqn._problems.point import Point, Scales
@@ -28,7 +27,7 @@ from jaxqn._status import Status, first_of
 from jaxqn._steps.protocol import Context, Stepper, Verdict
 from jaxqn._stopping.limits import Limits
 from jaxqn._stopping.protocol import Course, Pass, Recovery
-from jaxqn.curvature._operator import Operator
+from jaxqn.curvature._matrix import Operator
 
 S = TypeVar("S")
 D = TypeVar("D")
@@ -55,7 +54,7 @@ def start(solver: Solver, problem: Problem, x0: Vector, limits: Limits, guess: O
         criterion=solver.criterion.start(x0),
         recovery=solver.recovery and solver.recovery.start(x0, guess),
         scales=Scales(jnp.full((), 0, x0.dtype), x0.max_norm()),
-        trace=None if solver.trace is None else trace.empty(solver.trace, x0.dtype),
+        trace=None if solver.trace is None else empty_trace(solver.trace, x0.dtype),
     )
     return _limited(state)
 
@@ -95,7 +94,7 @@ def run(
     def one_pass(flow: Lanes, fixed: Fixed, state: SolverState, live: Array) -> SolverState:
         evaluate, monitor, _ = fixed
         evaluation = evaluate(select(live, state.trial, state.point.x))
-        told = effects.unchecked(functools.partial(_told, flow)) if has_effects else functools.partial(_told, flow)
+        told = unchecked(functools.partial(_told, flow)) if has_effects else functools.partial(_told, flow)
         return monitor.after(flow, state, told(state, evaluation, live))
 
     fixed, start = (evaluate, monitor, (state.nit, state.nfev, evaluations)), state.trial
@@ -103,12 +102,10 @@ def run(
     if has_effects := bool(objective.effects) or monitor.has_effects:
         state = Lanes().loop(functools.partial(going, fixed), functools.partial(one_pass, Lanes(), fixed), state)
     else:
-        is_light, is_uneven = monitor.is_silent and kernel.is_light(objective), state.solver.stepper.is_uneven
+        is_light, is_uneven = monitor.is_silent and fits_kernel(objective), state.solver.stepper.is_uneven
         all_at_once = one_step or monitor.shows_progress
-        state = batches.iterate(
-            going, one_pass, fixed, state, is_light=is_light, is_uneven=is_uneven, all_at_once=all_at_once
-        )
-        if effects.indexes(objective):
+        state = iterate(going, one_pass, fixed, state, is_light=is_light, is_uneven=is_uneven, all_at_once=all_at_once)
+        if indexes(objective):
             # For `checkify` to test the indices at both ends. Without it these are dead, and are not compiled.
             jax.lax.map(lambda x: evaluate(x), jax.tree.map(lambda *ends: jnp.stack(ends), start, state.point.x))
     return state._replace(trial=checked_lanes(state.solver.algorithm, state.trial))

@@ -1,20 +1,63 @@
 """What watches a solve: the trace, the caller's callback and the progress bar. None adds work unless it is on."""
 
-from typing import Any
+import importlib.util
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import custom_vmap
 
-from jaxqn._algebra.record import Record, static
-from jaxqn._algebra.skeleton import PyTree, is_numeric
-from jaxqn._algebra.vector import Vector
-from jaxqn._driver import progress, trace
+from jaxqn._algebra.pytrees import PyTree, Record, is_numeric, static
+from jaxqn._algebra.vectors import Slots, Table, Vector
+from jaxqn._checks import UNLIMITED, static_integer
 from jaxqn._driver.state import SolverState
-from jaxqn._flow.hoisting import Hoisted
-from jaxqn._flow.lanes import Lanes
+from jaxqn._jax.control import Lanes
+from jaxqn._jax.tracing import Hoisted
 from jaxqn._problems.problem import Problem
 from jaxqn._status import Status, first_of
+
+
+class Trace(Record):
+    """With `trace=N`: one array of length N for each quantity, oldest iteration first.
+
+    Iteration 0 is the start. Places that the solve did not reach come last, and hold −1 or NaN.
+
+    Attributes:
+        nit: The number of the iteration.
+        nfev: The evaluations up to it.
+        fun: The value; for a root, the least ‖F‖₂ so far.
+        grad_norm: The largest entry of the gradient, or of the projected or the Lagrangian's; for a root, of F.
+        step: The most that an entry of x moved.
+    """
+
+    nit: Array
+    nfev: Array
+    fun: Array
+    grad_norm: Array
+    step: Array
+
+
+def checked_length(trace: object) -> int | None:
+    advice = "`trace` is the number of iterations to keep, such as trace=1000, or None."
+    return None if trace is None else static_integer("trace", trace, advice=advice)
+
+
+def empty_trace(length: int, dtype: Any) -> Table:
+    counts = (jnp.full(length, -1, jnp.int32) for _ in range(2))
+    return Table((*counts, *(jnp.full(length, jnp.nan, dtype) for _ in range(3))))
+
+
+def _extended(ring: Table, entry: Trace, when: Array) -> Table:
+    return ring.with_row(entry.nit % len(ring), (entry.nit, entry.nfev, entry.fun, entry.grad_norm, entry.step), when)
+
+
+def in_order(ring: Table, nit: Array) -> Trace:
+    """Leading batch axes are kept."""
+    length = ring.entries.shape[-1]
+    oldest = jnp.maximum(nit + 1 - length, 0)[..., None]
+    places = Slots(oldest, length).of_rank(jnp.arange(length, dtype=nit.dtype).reshape(*(1,) * nit.ndim, -1))
+    return Trace(*(jnp.take_along_axis(block, places, axis=-1) for block in ring.blocks))
 
 
 class Info(Record):
@@ -47,15 +90,13 @@ class Iterate(Record):
     x: Vector
     g: Vector
     aux: PyTree
-    numbers: trace.Trace
+    numbers: Trace
 
     @staticmethod
     def of(before: SolverState, state: SolverState) -> "Iterate":
         point = state.point
         step = (point.x - before.point.x).max_norm()
-        return Iterate(
-            point.x, point.g, point.aux, trace.Trace(state.nit, state.nfev, point.f, point.reduced.g_norm, step)
-        )
+        return Iterate(point.x, point.g, point.aux, Trace(state.nit, state.nfev, point.f, point.reduced.g_norm, step))
 
 
 def observe(functions: tuple[Any, ...], at: Iterate, args: tuple[Problem]) -> Array:
@@ -75,7 +116,7 @@ def with_trace(before: SolverState, state: SolverState) -> SolverState:
     if state.trace is None:
         return state
     is_new = (state.nit > before.nit) | ((before.nfev == 0) & (state.nfev > 0))
-    return state._replace(trace=trace.extended(state.trace, Iterate.of(before, state).numbers, is_new))
+    return state._replace(trace=_extended(state.trace, Iterate.of(before, state).numbers, is_new))
 
 
 class Monitor(Record):
@@ -99,8 +140,78 @@ class Monitor(Record):
 
             state = state._replace(status=flow.cases(state.status, (state.nit > before.nit, ask)))
         if self.shows_progress:
-            progress.report(state)
+            _report(state)
         return state
 
 
 SILENT = Monitor()
+
+
+def checked_progress(progress: Any) -> bool:
+    if not isinstance(progress, bool):
+        raise TypeError(f"`progress` must be True or False, not {progress!r}.")
+    if progress and importlib.util.find_spec("tqdm") is None:
+        raise ModuleNotFoundError("`progress=True` needs tqdm: pip install tqdm", name="tqdm")
+    return progress
+
+
+class Summary(NamedTuple):
+    """Sums over the lanes, and then the largest values in any."""
+
+    lanes: Array
+    running: Array
+    nfev: Array
+    nit: Array
+    maxiter: Array
+    fun: Array
+    grad_norm: Array
+
+
+def _report(state: SolverState) -> None:
+    running, point = state.is_running.astype(jnp.int32), state.point
+    own = Summary(jnp.int32(1), running, state.nfev, state.nit, state.limits.maxiter, point.f, point.reduced.g_norm)
+    jax.debug.callback(Bar(), _of_all_lanes(own))
+
+
+@custom_vmap
+def _of_all_lanes(summary: Summary) -> Summary:
+    return summary
+
+
+@_of_all_lanes.def_vmap
+def _(size: int, batched: Any, summary: Summary) -> tuple[Summary, Summary]:
+    # An answer that is not batched makes `vmap` call the host once, and not once for each lane.
+    each = [jnp.broadcast_to(values, (size,)) for values in summary]
+    joined = Summary(*(jnp.sum(a, dtype=a.dtype) for a in each[:2]), *map(jnp.max, each[2:]))
+    return _of_all_lanes(joined), jax.tree.map(lambda _: False, joined)
+
+
+class Bar:
+    """It counts the iterations of one solve, or the finished lanes of a batch. Each run opens a new one."""
+
+    def __init__(self) -> None:
+        self._bar: Any = None
+        self._nfev = 0
+
+    def __call__(self, summary: Summary) -> None:
+        from tqdm.auto import tqdm
+
+        lanes, running, nfev, nit, maxiter, fun, grad_norm = (value.item() for value in summary)
+        if nfev < self._nfev:  # the last run was interrupted
+            self._close()
+        if lanes > 1:
+            done, total, unit, text = lanes - running, lanes, "lane", f"iteration {nit}"
+        else:
+            done, total, unit = nit, None if maxiter == UNLIMITED else maxiter, "it"
+            text = f"f={fun:.6g}, |g|={grad_norm:.2g}"
+        if self._bar is None:
+            self._bar = tqdm(desc="jaxqn", initial=done, total=total, unit=unit, miniters=0)
+        self._nfev = nfev
+        self._bar.set_postfix_str(f"{text}, {nfev} evaluations", refresh=False)
+        self._bar.update(done - self._bar.n)
+        if not running:
+            self._close()
+
+    def _close(self) -> None:
+        self._bar.close()
+        self._bar, self._nfev = None, 0

@@ -2,22 +2,21 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxqn._algebra.vector import Vector, where
+from jaxqn._algebra.vectors import Vector, where
 from jaxqn._driver.state import SolverState
-from jaxqn._flow.lanes import select
 from jaxqn._implicit import linear
-from jaxqn._implicit.conjugate import ConjugateInverse, conjugate_inverse
-from jaxqn._implicit.undefined import is_zero, nan_unless
+from jaxqn._implicit.linear import ConjugateInverse, conjugate_inverse
+from jaxqn._jax.control import select
 from jaxqn._problems.constraints import Evaluate, Map, Solve
 from jaxqn._problems.terms import Term
-from jaxqn._steps.model import Definite
+from jaxqn._steps.protocol import Definite
 
 # x, and the multipliers if there are any.
 Unknowns = tuple[Vector, Array | None]
@@ -161,3 +160,24 @@ def tangent_part(probe: Vector, tangential: Map, eps: float) -> Vector:
     """The projection on the tangent space; or 0, if that is only rounding."""
     along = tangential(probe)
     return where(along.norm() > eps**0.4 * probe.norm(), along, 0)
+
+
+T = TypeVar("T")
+
+
+def nan_unless(exists: Array, tree: T) -> T:
+    return jax.tree.map(lambda leaf: jnp.where(exists, leaf, jnp.nan), tree)
+
+
+def is_zero(tree: object) -> Array:
+    return jnp.array([jnp.all(leaf == 0) for leaf in jax.tree.leaves(tree)]).all()
+
+
+def tangent_unless(exists: Array, tangent: Array) -> Array:
+    """The tangent, or NaN. In reverse mode a zero cotangent stays zero, which no product with NaN would allow."""
+    return lax.custom_linear_solve(
+        lambda t: t,
+        tangent,
+        lambda _, t: nan_unless(exists, t),
+        lambda _, cotangent: nan_unless(exists | (cotangent == 0), cotangent),
+    )

@@ -12,18 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._algebra.record import Record
-from jaxqn._algebra.rows import Rows
-from jaxqn._algebra.small import dot, is_positive, one_hot
+from jaxqn._algebra.matrices import dot, is_positive, one_hot
+from jaxqn._algebra.pytrees import Record
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vector import Vector, where
-from jaxqn._flow.lanes import select
+from jaxqn._algebra.vectors import Rows, Vector, where
+from jaxqn._jax.control import select
 from jaxqn._measurement.probe import FIRST_LENGTH, Reading, Shape
 from jaxqn._measurement.protocol import LONGEST_ESCAPE, Directions, NewtonStep, Occasion, escape
 from jaxqn._measurement.site import Sample, Site
-from jaxqn.curvature._matrix import Matrix, wrap
-from jaxqn.curvature._measured import Measured
-from jaxqn.curvature._operator import Operator
+from jaxqn.curvature._dense import Measured
+from jaxqn.curvature._matrix import Matrix, Operator, wrap
 
 
 class Basis(Record):

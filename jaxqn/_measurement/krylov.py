@@ -11,14 +11,14 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.record import Record
-from jaxqn._algebra.small import is_positive
-from jaxqn._algebra.vector import Vector, where
-from jaxqn._flow.lanes import select
+from jaxqn._algebra.matrices import is_positive
+from jaxqn._algebra.pytrees import Record
+from jaxqn._algebra.vectors import Vector, where
+from jaxqn._jax.control import select
 from jaxqn._measurement.probe import Reading, Shape
 from jaxqn._measurement.protocol import Directions, NewtonStep, Occasion, escape
 from jaxqn._measurement.site import Sample, Site
-from jaxqn.curvature._operator import Operator
+from jaxqn.curvature._matrix import Operator
 
 # Of random probes. Each mends a unit by a factor of up to 10³.
 MOST_ROUNDS = 16

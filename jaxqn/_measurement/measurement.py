@@ -6,17 +6,17 @@ from typing import Generic, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.record import Record
-from jaxqn._algebra.small import one_hot
+from jaxqn._algebra.matrices import one_hot
+from jaxqn._algebra.pytrees import Record
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vector import Vector
-from jaxqn._flow.lanes import select
+from jaxqn._algebra.vectors import Vector
+from jaxqn._jax.control import select
 from jaxqn._measurement.basis import ConjugateBasis
 from jaxqn._measurement.krylov import ConjugateGradients
 from jaxqn._measurement.probe import LengthSearch, Shape
 from jaxqn._measurement.protocol import Directions, Occasion
 from jaxqn._measurement.site import Sample, Site
-from jaxqn.curvature._operator import Operator
+from jaxqn.curvature._matrix import Operator
 
 M = TypeVar("M")
 

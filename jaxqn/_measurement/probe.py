@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.record import Record
+from jaxqn._algebra.pytrees import Record
 from jaxqn._measurement.site import Sample, Site
 
 # Two estimates of a curvature agree if they differ by less than this share.

@@ -6,10 +6,10 @@ from typing import ClassVar, NamedTuple, Protocol, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.vector import Vector
+from jaxqn._algebra.vectors import Vector
 from jaxqn._measurement.probe import Reading
 from jaxqn._measurement.site import Sample, Site
-from jaxqn.curvature._operator import Operator
+from jaxqn.curvature._matrix import Operator
 
 M = TypeVar("M")
 

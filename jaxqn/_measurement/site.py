@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.vector import Vector
-from jaxqn._flow.sparing import Stages
+from jaxqn._algebra.vectors import Vector
+from jaxqn._jax.sparing import Stages
 from jaxqn._problems.point import Point
 from jaxqn._steps.protocol import Context
 

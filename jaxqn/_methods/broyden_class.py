@@ -12,18 +12,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._algebra.rows import Rows
-from jaxqn._algebra.small import is_positive
-from jaxqn._algebra.vector import Vector, where
+from jaxqn._algebra.matrices import is_positive
+from jaxqn._algebra.vectors import Rows, Vector, where
 from jaxqn._checks import one_of, set_integer
-from jaxqn._methods.base import Method
 from jaxqn._methods.lbfgs import LBFGSState
-from jaxqn._searches.wolfe import Wolfe
-from jaxqn._steps.model import Definite, Model, Secant
-from jaxqn._steps.protocol import Restart
+from jaxqn._steps.protocol import Definite, Method, Model, Restart, Secant
+from jaxqn._steps.wolfe import Wolfe
 from jaxqn.curvature._compact import CompactOperator
 from jaxqn.curvature._inverse_bfgs import Entry, InverseBFGSOperator, has_curvature
-from jaxqn.curvature._operator import Operator
+from jaxqn.curvature._matrix import Operator
 
 # At μ = 0 the record's map is singular. Below this, a step takes η = 1.
 LEAST_MU = 0.01

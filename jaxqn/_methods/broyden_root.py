@@ -1,26 +1,61 @@
 """Limited-memory Broyden for F(x) = 0: Byrd, Nocedal and Schnabel, sections 6 and 7."""
 
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.record import Record
-from jaxqn._algebra.small import is_positive
-from jaxqn._algebra.vector import Vector, where
+from jaxqn._algebra.matrices import is_positive
+from jaxqn._algebra.pytrees import Record
+from jaxqn._algebra.vectors import Vector, where
 from jaxqn._checks import set_integer
-from jaxqn._flow.lanes import select
-from jaxqn._methods.base import RootMethod
+from jaxqn._jax.control import select
 from jaxqn._problems.point import Point
-from jaxqn._searches import nonmonotone
-from jaxqn._searches.nonmonotone import Nonmonotone
-from jaxqn._steps.model import Algorithm
-from jaxqn._steps.protocol import Context, Stepper, Verdict
-from jaxqn.curvature._broyden import InverseBroydenOperator
-from jaxqn.curvature._gram import GramOperator
-from jaxqn.curvature._multisecant import InverseMultisecantBroydenOperator
-from jaxqn.curvature._operator import Operator
+from jaxqn._steps.protocol import Algorithm, Context, RootMethod, Stepper, Verdict
+from jaxqn.curvature._broyden import InverseBroydenOperator, InverseMultisecantBroydenOperator
+from jaxqn.curvature._matrix import Operator
+from jaxqn.curvature._pairs import GramOperator
+
+WINDOW = 10
+SUFFICIENT = 1e-4
+# The direction need not descend, so a search gives up soon and lets the model learn from its last trial.
+MAX_TRIALS = 6
+
+
+class Nonmonotone(NamedTuple):
+    step: Array
+    trials: Array
+    recent: Array  # ‖F‖ at the last accepted points, newest first
+    start: Array  # ‖F‖ at x0
+    searches: Array
+
+    @staticmethod
+    def idle(dtype: Any) -> "Nonmonotone":
+        trials, searches = jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)
+        return Nonmonotone(jnp.ones((), dtype), trials, jnp.zeros(WINDOW, dtype), jnp.zeros((), dtype), searches)
+
+    def accepts(self, norm: Array) -> Array:
+        """ψ ≤ max ψ + ψ₀/k² − 10⁻⁴α²ψ(x), for ψ = ‖F‖²; in units that keep the squares in range."""
+        unit = jnp.maximum(jnp.max(self.recent), self.start)
+        slack = (self.start / unit / self.searches.astype(unit.dtype)) ** 2
+        allowed = (jnp.max(self.recent) / unit) ** 2 + slack - SUFFICIENT * (self.step * self.recent[0] / unit) ** 2
+        return (norm / unit) ** 2 <= allowed
+
+    def shortened(self, norm: Array) -> "Nonmonotone":
+        step = self.step**2 / ((norm / self.recent[0]) ** 2 + 2 * self.step - 1)
+        step = jnp.where(jnp.isfinite(step), jnp.clip(step, 0.1 * self.step, 0.5 * self.step), 0.1 * self.step)
+        return self._replace(step=step, trials=self.trials + 1)
+
+    def moved(self, norm: Array) -> "Nonmonotone":
+        return self._replace(
+            recent=jnp.append(norm, self.recent[:-1]), start=jnp.where(self.start > 0, self.start, norm)
+        )
+
+    def renewed(self, counts: Array) -> "Nonmonotone":
+        searches = self.searches + counts.astype(jnp.int32)
+        return self._replace(step=jnp.ones_like(self.step), trials=jnp.zeros_like(self.trials), searches=searches)
+
 
 # No step is longer than this many times 1 + ‖x‖.
 LONGEST_STEP = 10
@@ -95,7 +130,7 @@ class BroydenStepper(Algorithm[SecantRootMethod], Stepper[RootState, None]):
         first, search, finite = context.first, state.search, jnp.isfinite(trial.f)
         accepted = first | (~state.probing & search.accepts(trial.f))
         # A search that has failed stays at x. A probe outside the domain is turned round and shortened.
-        ended = accepted | (finite & state.probing) | (search.trials + 1 >= nonmonotone.MAX_TRIALS)
+        ended = accepted | (finite & state.probing) | (search.trials + 1 >= MAX_TRIALS)
         x, F = select(accepted, (trial.x, trial.g), (state.x, state.F))
         renewed = select(accepted, search.moved(trial.f), search)
         norm, x_scale = renewed.recent[0], 1 + x.norm()

@@ -7,18 +7,15 @@ from typing import Generic, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.cholesky import bfgs_factor
-from jaxqn._algebra.record import Record, stored_as
-from jaxqn._algebra.small import dot, epsilon, is_positive, matvec
-from jaxqn._algebra.vector import Vector
+from jaxqn._algebra.matrices import bfgs_factor, dot, epsilon, is_positive, matvec
+from jaxqn._algebra.pytrees import Record, stored_as
+from jaxqn._algebra.vectors import Vector
 from jaxqn._checks import one_of
-from jaxqn._flow.lanes import select
-from jaxqn._methods.base import Method
-from jaxqn._steps.model import Definite, FullMatrix, Model, Secant
-from jaxqn._steps.protocol import Restart
+from jaxqn._jax.control import select
+from jaxqn._steps.protocol import Definite, FullMatrix, Method, Model, Restart, Secant
 from jaxqn.curvature._dense import CholeskyInverse, DenseSymmetric
 from jaxqn.curvature._inverse_bfgs import has_curvature
-from jaxqn.curvature._operator import Operator
+from jaxqn.curvature._matrix import Operator
 
 O = TypeVar("O")
 T = TypeVar("T", bound=Operator)

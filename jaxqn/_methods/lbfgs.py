@@ -6,20 +6,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.record import Record
-from jaxqn._algebra.small import is_positive
+from jaxqn._algebra.matrices import is_positive
+from jaxqn._algebra.pytrees import Record
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vector import Vector
+from jaxqn._algebra.vectors import Vector
 from jaxqn._checks import one_of, set_integer
-from jaxqn._flow.ordering import finite_and_after
-from jaxqn._methods.base import Method
-from jaxqn._steps.model import BFGSModel, LagrangianModel, Secant
-from jaxqn._steps.protocol import Restart
-from jaxqn.curvature._gradient_products import GradientProducts
-from jaxqn.curvature._guess import diagonal_of, same_kind
-from jaxqn.curvature._inverse_bfgs import Entry, InverseBFGSOperator, has_curvature
-from jaxqn.curvature._operator import Operator
-from jaxqn.curvature._scaled_pairs import ScaledPairs
+from jaxqn._jax.control import finite_and_after
+from jaxqn._steps.protocol import BFGSModel, LagrangianModel, Method, Restart, Secant
+from jaxqn.curvature._compact import diagonal_of, same_kind
+from jaxqn.curvature._inverse_bfgs import Entry, InverseBFGSOperator, ScaledPairs, has_curvature
+from jaxqn.curvature._matrix import Operator
+from jaxqn.curvature._pairs import GradientProducts
 
 
 class LBFGSState(Record):

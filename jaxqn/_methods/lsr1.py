@@ -1,27 +1,126 @@
-"""Limited-memory SR1 in a trust region."""
+"""Limited-memory SR1 in a trust region, with the exact step of Brust, Erway and Marcia (2017)."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.record import Record
-from jaxqn._algebra.small import is_positive
-from jaxqn._algebra.vector import Vector
+from jaxqn._algebra.matrices import dot, epsilon, is_positive, matmul, matvec, orthonormaliser
+from jaxqn._algebra.placement import while_loop
+from jaxqn._algebra.pytrees import Record
+from jaxqn._algebra.vectors import Vector
 from jaxqn._checks import set_integer
-from jaxqn._flow.lanes import select
-from jaxqn._methods.base import Method
+from jaxqn._jax.control import select
 from jaxqn._problems.point import Point
-from jaxqn._searches.radius import Region
-from jaxqn._steps import trust_region
-from jaxqn._steps.model import Algorithm
-from jaxqn._steps.protocol import Context, Restart, Restartable, Verdict
-from jaxqn.curvature._compact import LowRank, reciprocal, scaled
-from jaxqn.curvature._gradient_products import GradientProducts
-from jaxqn.curvature._gram import balance, is_storable
-from jaxqn.curvature._guess import diagonal_of, same_kind
-from jaxqn.curvature._operator import Operator
+from jaxqn._steps.protocol import Algorithm, Context, Method, Restart, Restartable, Verdict
+from jaxqn._steps.wolfe import NOISE_DECAY, Noise
+from jaxqn.curvature._compact import LowRank, diagonal_of, reciprocal, same_kind, scaled
+from jaxqn.curvature._matrix import Operator
+from jaxqn.curvature._pairs import GradientProducts, balance, is_storable
 from jaxqn.curvature._sr1 import Corrections, Products, RescaledSR1
+
+# Rejections in a row after which the radius falls by 10 in place of 2, and after which the search fails.
+HASTY_REJECTIONS, MAX_REJECTIONS = 3, 30
+
+
+class Region(NamedTuple):
+    radius: Array
+    length: Array  # of the step being tried
+    predicted: Array  # the model's decrease for it
+    rejections: Array
+    noise: Array
+
+    def judged(self, change: Array, slope0: Array, slope: Array, noise: Noise) -> tuple["Region", Array, Array]:
+        """Given the change in f and gᵀs at both ends: the next region, if s is accepted, if the search failed."""
+        measured = noise.measured(self.noise, change, slope0, slope)
+        finite = jnp.isfinite(change) & jnp.isfinite(slope)
+        lost = jnp.abs(change) <= jnp.maximum(measured, noise.least)
+        ratio = jnp.where(lost, -0.5 * (slope0 + slope), -change) / self.predicted
+        # f rose on a longer step, this change is noise, and the slope has not risen: the gradient may be wrong.
+        unconfirmed = lost & (slope <= slope0) & (self.rejections > 0)
+        accepted = finite & (ratio > 1e-4) & ~unconfirmed
+
+        shrink = jnp.where(self.rejections < HASTY_REJECTIONS, 0.5, 0.1).astype(ratio.dtype)
+        grow = (ratio > 0.75) & (self.length > 0.8 * self.radius)
+        radius = jnp.where(
+            accepted & (ratio >= 0.1), jnp.where(grow, 2 * self.radius, self.radius), shrink * self.length
+        )
+        # A trial outside the domain says nothing against the model. A smaller region would turn the step towards
+        # −g, which may point at the edge for good. A larger one turns it towards the model's minimiser.
+        radius = jnp.where(finite, radius, jnp.where(self.rejections == 0, 2 * self.length, self.radius))
+        rejections = jnp.where(accepted, 0, self.rejections + 1)
+        measured = jnp.where(accepted, NOISE_DECAY * measured, measured)
+        region = self._replace(radius=radius, rejections=rejections, noise=measured)
+        # On a convex model −gᵀs is at least the predicted decrease. Far less shows a step lost in the rounding of x.
+        rounded_away = lost & (-slope0 <= 0.1 * self.predicted)
+        return region, accepted, unconfirmed | rounded_away | (rejections >= MAX_REJECTIONS)
+
+
+# Moré and Sorensen's iteration stops within this factor of the radius.
+SLACK = 1.001
+# It converges from one side and quadratically; in trials it never took more than 11 passes.
+MAX_PASSES = 30
+
+
+class Spectrum(NamedTuple):
+    """B has the eigenvectors Q·X with these eigenvalues, and σ elsewhere. Spare columns of X are zero."""
+
+    X: Array
+    values: Array
+    rank: Array
+
+    @staticmethod
+    def of(corrections: Corrections, sigma: Array) -> "Spectrum":
+        T, c, QQ, sizes = corrections
+        X, kept = orthonormaliser(QQ, jnp.where(sizes > 0, sizes, 1), relative=False)
+        C = matmul(X.T, QQ, T)
+        shifts, U = jnp.linalg.eigh(matmul(C * c[None, :], C.T))
+        return Spectrum(matmul(X, U), sigma + shifts, jnp.sum(kept))
+
+
+class Step(NamedTuple):
+    """p = −h·g + Q·weights."""
+
+    h: Array
+    weights: Array
+    predicted: Array
+
+
+def trust_region_step(spectrum: Spectrum, sigma: Array, Qg: Array, g_length: Array, radius: Array, n: int) -> Step:
+    """Minimise gᵀp + ½pᵀBp over ‖p‖ ≤ radius, given Qᵀg/‖g‖ and ‖g‖."""
+    # Work in units where ‖g‖ and the radius are 1. The last entry stands for the space outside Q.
+    a = matvec(spectrum.X.T, Qg)
+    spans_all = spectrum.rank >= n
+    a = jnp.append(a, jnp.where(spans_all, 0, jnp.sqrt(jnp.maximum(1 - dot(a, a), 0))))
+    values = jnp.append(spectrum.values, sigma) * (radius / g_length)
+
+    # Iterate on δ = ν − ν₀, since the multiplier ν itself would cancel.
+    least = jnp.argmin(values)
+    nu_0 = jnp.maximum(0, -values[least])
+    shifted = values + nu_0
+    # The hard case: with a trace of g along the lowest eigenvector, the iteration finds the move along it.
+    trace = jnp.copysign(jnp.maximum(jnp.abs(a[least]), epsilon(a) * (1 + nu_0)), a[least])
+    a = a.at[least].set(jnp.where(values[least] <= 0, trace, a[least]))
+
+    def components(delta: Array) -> Array:
+        return a / jnp.where(a == 0, 1, shifted + delta)
+
+    def outside(carry: tuple[Array, Array]) -> Array:
+        q = components(carry[0])
+        return (dot(q, q) > SLACK**2) & (carry[1] < MAX_PASSES)
+
+    def newton(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        delta, q = carry[0], components(carry[0])
+        slope = dot(q, q / jnp.where(a == 0, 1, shifted + delta))
+        return delta + (jnp.sqrt(dot(q, q)) - 1) * dot(q, q) / slope, carry[1] + 1
+
+    start = jnp.maximum(0, jnp.max(jnp.abs(a) - shifted))
+    delta, _ = while_loop(outside, newton, (start, jnp.zeros((), jnp.int32)))
+    q = components(delta)
+    h = jnp.where(spans_all, 0, 1 / (shifted[-1] + delta))
+    predicted = g_length * radius * dot(q, a - 0.5 * values * q)
+    return Step(h * (radius / g_length), radius * matvec(spectrum.X, (h * a - q)[:-1]), predicted)
 
 
 class SR1Inverse(LowRank):
@@ -100,9 +199,9 @@ class TrustRegion(Algorithm[LSR1], Restartable[TrustState, None]):
         radius = jnp.where(first, 10 * g_length / sigma, region.radius)
         Sg, Yg = B.ring.slots.by_age(products.values.ravel() * (size / g_length)).reshape(2, -1)
         Qg = jnp.where(B.gram.valid, Yg - sigma * Sg, 0)
-        spectrum = trust_region.Spectrum.of(corrections, sigma)
+        spectrum = Spectrum.of(corrections, sigma)
         n = min(g.size, self.options.memory + 1)  # only whether the pairs span it matters, and an int32 may not hold it
-        h, weights, predicted = trust_region.solve(spectrum, sigma, Qg, g_length, radius, n)
+        h, weights, predicted = trust_region_step(spectrum, sigma, Qg, g_length, radius, n)
         weights = jnp.where(B.gram.valid, weights, 0)
         step = -h * g + B.ring.combine(B.ring.slots.by_slot(jnp.concatenate([-sigma * weights, weights])))
         step, length = scaled(scaling, step), radius * (step / radius).norm()

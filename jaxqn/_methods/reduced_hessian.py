@@ -16,27 +16,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxqn._algebra import cholesky
+from jaxqn._algebra.matrices import bfgs_factor, cholesky_solve, dot, is_positive, matmul, one_hot, rotate, rotation
 from jaxqn._algebra.placement import while_loop
-from jaxqn._algebra.record import Record, static
-from jaxqn._algebra.rotations import rotate, rotation
-from jaxqn._algebra.rows import Rows
-from jaxqn._algebra.slots import Slots
-from jaxqn._algebra.small import dot, is_positive, matmul, one_hot
+from jaxqn._algebra.pytrees import Record, static
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vector import Vector, where
+from jaxqn._algebra.vectors import Rows, Slots, Vector, where
 from jaxqn._checks import one_of, set_integer
-from jaxqn._flow.lanes import select
-from jaxqn._flow.ordering import write_then_read
-from jaxqn._methods.base import Method
-from jaxqn._searches.wolfe import Wolfe
-from jaxqn._steps.model import Definite, FullMatrix, Model, Secant
-from jaxqn._steps.protocol import Restart
-from jaxqn.curvature._compact import LowRank
+from jaxqn._jax.control import select, write_then_read
+from jaxqn._steps.protocol import Definite, FullMatrix, Method, Model, Restart, Secant
+from jaxqn._steps.wolfe import Wolfe
+from jaxqn.curvature._compact import Diagonal, LowRank, diagonal_of, same_kind
 from jaxqn.curvature._dense import CholeskyInverse
-from jaxqn.curvature._guess import Diagonal, diagonal_of, same_kind
 from jaxqn.curvature._inverse_bfgs import has_curvature
-from jaxqn.curvature._operator import Operator
+from jaxqn.curvature._matrix import Operator
 
 O = TypeVar("O")
 
@@ -192,7 +184,7 @@ class ReducedHessianModel(Model[O, BasisState], Definite):
             sigma = jnp.where(old.fresh & curved, sy / size / dot(s / size, s), sigma)
             R = R.at[0, 0].set(jnp.where(old.fresh, jnp.sqrt(sigma), R[0, 0]))
         R = jnp.where(corner, jnp.sqrt(sigma), R)
-        updated = cholesky.bfgs_factor(R, s, y)
+        updated = bfgs_factor(R, s, y)
         taken = curved & is_positive(jnp.diag(updated)).all()
         R = jnp.where(taken, updated, R)
         if self.form.reinitialize:
@@ -233,7 +225,7 @@ class ReducedHessianModel(Model[O, BasisState], Definite):
     def _with_direction(self, state: BasisState, extra: Vector, accepted: Array) -> tuple[BasisState, Vector]:
         """Solve (2.4), and give the last row of the basis to `extra`, or in the implicit form to the direction."""
         reduced = state.reduced
-        q = -cholesky.solve(reduced.R, reduced.v)
+        q = -cholesky_solve(reduced.R, reduced.v)
         last = accepted & one_hot(reduced.r - 1, q.size)
         size, slot = jnp.max(jnp.abs(q)), Slots(state.oldest, self.form.capacity).of_rank(reduced.r - 1)
         if self.form.explicit:
@@ -262,7 +254,7 @@ class ReducedHessianModel(Model[O, BasisState], Definite):
         m, reduced = self.form.capacity, state.reduced
         identity = jnp.eye(m, dtype=reduced.R.dtype)
         active = jnp.arange(m, dtype=reduced.r.dtype) < reduced.r
-        K = cholesky.solve(reduced.R[:m, :m], identity) - identity / reduced.sigma
+        K = cholesky_solve(reduced.R[:m, :m], identity) - identity / reduced.sigma
         K = jnp.where(active[:, None] & active[None, :], K, 0)
         if not self.form.explicit:
             T_inv = solve_triangular(reduced.T[:m, :m], identity)

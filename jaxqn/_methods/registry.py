@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 from jaxqn._algebra.space import Space
+from jaxqn._least_squares.levenberg_marquardt import FitStepper, LevenbergMarquardt, RootLevenbergMarquardt, RootStepper
 from jaxqn._methods import broyden_class, broyden_root, corrected_bns, dense, lbfgs, lsr1, reduced_hessian, scaled_bns
-from jaxqn._methods.base import FitMethod, Method, RootMethod
-from jaxqn._methods.levenberg_marquardt import FitStepper, LevenbergMarquardt, RootLevenbergMarquardt, RootStepper
-from jaxqn._steps.model import Algorithm, FullMatrix
+from jaxqn._steps.protocol import Algorithm, FitMethod, FullMatrix, Method, RootMethod
 
 # At this size the matrix takes 0.8 GB in float64, and an update needs room for several.
 DENSE_LIMIT = 10_000

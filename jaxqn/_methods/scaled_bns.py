@@ -5,20 +5,18 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.record import Record
-from jaxqn._algebra.small import entry, is_positive
-from jaxqn._algebra.vector import Vector, total
+from jaxqn._algebra.matrices import entry, is_positive
+from jaxqn._algebra.pytrees import Record
+from jaxqn._algebra.vectors import Vector, total
 from jaxqn._checks import set_integer
-from jaxqn._methods.base import Method
-from jaxqn._methods.conjugation import Candidate, conjugate
+from jaxqn._methods.corrected_bns import Candidate, conjugate
 from jaxqn._methods.lbfgs import LBFGS
-from jaxqn._searches.wolfe import Wolfe
-from jaxqn._steps.model import DiagonalModel, LagrangianModel, Secant
-from jaxqn._steps.protocol import Restart
+from jaxqn._steps.protocol import DiagonalModel, LagrangianModel, Method, Restart, Secant
+from jaxqn._steps.wolfe import Wolfe
+from jaxqn.curvature._compact import diagonal_of, same_kind
 from jaxqn.curvature._diagonal_bfgs import DiagonalBFGS
-from jaxqn.curvature._gradient_products import GradientProducts
-from jaxqn.curvature._guess import diagonal_of, same_kind
-from jaxqn.curvature._operator import Operator
+from jaxqn.curvature._matrix import Operator
+from jaxqn.curvature._pairs import GradientProducts
 
 # The number of pairs that a new one is made conjugate to.
 CORRECTIONS = 2

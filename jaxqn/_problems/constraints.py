@@ -6,11 +6,9 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.record import Record, static
-from jaxqn._algebra.rows import Rows
-from jaxqn._algebra.skeleton import PyTree
+from jaxqn._algebra.pytrees import PyTree, Record, static
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vector import Vector
+from jaxqn._algebra.vectors import Rows, Vector
 from jaxqn._problems.evaluation import NO_CONSTRAINTS, ConstraintPair, Evaluation
 from jaxqn._problems.point import Outputs, Point, Scales
 from jaxqn._problems.terms import Term

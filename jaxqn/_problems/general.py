@@ -7,15 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._algebra.rows import Rows
-from jaxqn._algebra.skeleton import PyTree
-from jaxqn._algebra.small import dot, epsilon, matmul
+from jaxqn._algebra.matrices import dot, epsilon, matmul
+from jaxqn._algebra.pytrees import PyTree
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vector import Vector, where
-from jaxqn._flow.lanes import over_leading
+from jaxqn._algebra.vectors import Rows, Vector, where
+from jaxqn._jax.control import over_leading
 from jaxqn._problems.constraints import Constraints, Evaluate, Map, Solve
-from jaxqn._problems.evaluation import ConstraintPair, Evaluation, flatten
-from jaxqn._problems.jacobians import check_jacobian
+from jaxqn._problems.evaluation import ConstraintPair, Evaluation, check_jacobian, flatten
 from jaxqn._problems.linearisation import Face, Linearisation, face_of
 from jaxqn._problems.point import Outputs, Point, ReducedGradient, Scales
 from jaxqn._problems.terms import Term

@@ -6,11 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn._algebra.matrices import matvec, orthonormaliser
 from jaxqn._algebra.placement import while_loop
-from jaxqn._algebra.record import Record, static
-from jaxqn._algebra.rows import Rows
-from jaxqn._algebra.small import matvec, orthonormaliser
-from jaxqn._algebra.vector import Vector
+from jaxqn._algebra.pytrees import Record, static
+from jaxqn._algebra.vectors import Rows, Vector
 from jaxqn._problems.point import Point
 from jaxqn._problems.terms import Term
 

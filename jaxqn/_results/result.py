@@ -1,16 +1,66 @@
-"""What a solve returns."""
+"""What a solve returns, and its state as users hold it."""
 
 from jax import Array
 
-from jaxqn._algebra.record import Record
-from jaxqn._algebra.skeleton import PyTree
+from jaxqn._algebra.pytrees import PyTree, Record
+from jaxqn._driver.monitor import Trace, in_order
 from jaxqn._driver.state import SolverState
-from jaxqn._driver.trace import Trace, in_order
 from jaxqn._problems.point import Solution
-from jaxqn._results import report
-from jaxqn._results.jacobian import rank_of
-from jaxqn._results.state import State, solver_state
-from jaxqn.curvature._matrix import Matrix
+from jaxqn._results.covariance import rank_of
+from jaxqn._results.messages import message_of, summary
+from jaxqn.curvature._matrix import Matrix, wrap
+
+
+class State(Record):
+    """An immutable pytree of arrays. Its layout is private; it carries no derivative."""
+
+    _state: SolverState
+
+    @property
+    def status(self) -> Array:
+        """A `Status` code; `RUNNING` until the solve ends."""
+        return self._state.status
+
+    @property
+    def nit(self) -> Array:
+        """Accepted steps so far."""
+        return self._state.nit
+
+    @property
+    def nfev(self) -> Array:
+        """Evaluations so far, each of the value and the gradient together."""
+        return self._state.nfev
+
+    @property
+    def x(self) -> PyTree:
+        """The last accepted iterate."""
+        return self._state.problem.tree(self._state.point.x)
+
+    @property
+    def fun(self) -> PyTree:
+        """The value at `x`, which is infinite before the first evaluation. For a root, F."""
+        return self._state.problem.value(self._state.point.f, self._state.point.g)
+
+    @property
+    def jac(self) -> PyTree:
+        """The gradient at `x`, as `jax.grad` gives it. None for a root."""
+        return self._state.problem.jac(self._state.point.g)
+
+    @property
+    def hess_inv(self) -> Matrix:
+        """The solver's model of the inverse Hessian. It is not a covariance."""
+        return wrap(self._state.hess_inv)
+
+    def __repr__(self) -> str:
+        method = self._state.solver.algorithm.options
+        return f"State(method={method}, status={self.status}, nit={self.nit}, nfev={self.nfev})"
+
+
+def solver_state(state: object) -> SolverState:
+    if not isinstance(state, State):
+        hint = "pass `result.state`" if hasattr(state, "state") else "make one with jaxqn.init"
+        raise TypeError(f"`state` must be a jaxqn.State, not {type(state).__name__}: {hint}.")
+    return state._state  # noqa: SLF001
 
 
 class Result(Record):
@@ -89,10 +139,10 @@ class Result(Record):
     @property
     def message(self) -> str:
         """Why the solve stopped and what to try; for a batch, the lanes by status. Not under `jit`."""
-        return report.message(solver_state(self.state))
+        return message_of(solver_state(self.state))
 
     def __repr__(self) -> str:
-        return report.summary(solver_state(self.state), success=self.success, fun=self.fun, x=self.x, jac=self.jac)
+        return summary(solver_state(self.state), success=self.success, fun=self.fun, x=self.x, jac=self.jac)
 
 
 def result_of(state: SolverState, solution: Solution) -> Result:

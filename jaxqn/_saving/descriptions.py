@@ -6,29 +6,25 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxqn._algebra.skeleton import PyTree, set_aside, split
+from jaxqn._algebra.pytrees import PyTree, is_numeric, set_aside, split
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vector import Vector
+from jaxqn._algebra.vectors import Vector
 from jaxqn._api.assemble import fitter, minimiser, root_finder
 from jaxqn._api.tracing import vector_shapes
 from jaxqn._driver import loop
-from jaxqn._driver.derivative import Implicit
-from jaxqn._driver.state import Solver, SolverState
+from jaxqn._driver.state import Implicit, Solver, SolverState
+from jaxqn._least_squares.residuals import LeastSquares, Residuals
 from jaxqn._methods import registry
 from jaxqn._problems.constraints import Constraints
 from jaxqn._problems.evaluation import ConstraintPair, Evaluator, Objective, System, SystemWithJacobian
 from jaxqn._problems.general import General
-from jaxqn._problems.l1 import L1
-from jaxqn._problems.least_squares import LeastSquares, Residuals
-from jaxqn._problems.minimisation import Minimisation
-from jaxqn._problems.problem import Problem
-from jaxqn._problems.roots import RootFinding, RootFindingWithJacobian
-from jaxqn._problems.terms import Box, Term
-from jaxqn._saving import outline
+from jaxqn._problems.problem import Minimisation, Problem, RootFinding, RootFindingWithJacobian
+from jaxqn._problems.terms import L1, Box, Term
 from jaxqn._stopping.limits import Limits
-from jaxqn.curvature._guess import Diagonal
+from jaxqn.curvature._compact import Diagonal
 
 T = TypeVar("T")
 TOLERANCES = "gtol", "ftol", "ctol", "max_step"
@@ -52,13 +48,13 @@ def description(state: SolverState) -> dict[str, Any]:
 
     def outlined(tree: PyTree) -> dict[str, Any]:
         is_like_x = problem.space.skeleton.treedef == jax.tree.structure(tree)
-        return {"containers": "x" if is_like_x else outline.containers_of(tree), "leaves": outline.leaves_of(tree)}
+        return {"containers": "x" if is_like_x else containers_of(tree), "leaves": leaves_of(tree)}
 
     return {
         "kind": problem.kind,
         "evaluator": {name: value for name, value in vars(problem.evaluator).items() if name != "space"},
         "term": problem.term.arguments,
-        "aside": outline.leaves_of(problem.space.skeleton.fill([None] * len(problem.space.leaves), lane.problem.aside)),
+        "aside": leaves_of(problem.space.skeleton.fill([None] * len(problem.space.leaves), lane.problem.aside)),
         "method": registry.entry_of(solver.algorithm.options).name,
         "options": dataclasses.asdict(solver.algorithm.options),
         "derivative": dataclasses.asdict(solver.derivative),
@@ -66,7 +62,7 @@ def description(state: SolverState) -> dict[str, Any]:
         "hess_inv0": "diagonal" if is_scaled else "scalar" if solver.is_warm else None,
         "trace": solver.trace,
         "batch": batch,
-        "x": outline.leaves_of(problem.space.shapes),
+        "x": leaves_of(problem.space.shapes),
         **{name: outlined(tree) for name, tree in (problem.shapes() | {"aux": lane.point.aux}).items()},
     }
 
@@ -124,8 +120,8 @@ def _known(table: Mapping[Any, T], name: str | None, noun: str) -> T:
 def _one_lane(like: PyTree, leaves: list[list[Any]], batch: tuple[int, ...]) -> PyTree:
     """`like` without its batch axes, once it is known to match the saved x."""
     space = Space.of(like, "like")
-    given = outline.leaves_of(space.shapes)
-    outline.check_paths([path for path, *_ in leaves], [path for path, *_ in given], "like")
+    given = leaves_of(space.shapes)
+    check_paths([path for path, *_ in leaves], [path for path, *_ in given], "like")
     for (path, shape, dtype), (_, its_shape, its_dtype) in zip(leaves, given, strict=True):
         if its_shape not in (shape, [*batch, *shape]):
             raise ValueError(f"`like`{path} has shape {tuple(its_shape)}, and the saved x{path} has {tuple(shape)}.")
@@ -141,4 +137,54 @@ def _one_lane(like: PyTree, leaves: list[list[Any]], batch: tuple[int, ...]) -> 
 def _tree(saved: dict[str, Any], like: PyTree, x0: PyTree, argument: str) -> PyTree:
     if like is None and saved["containers"] == "x":
         like = x0
-    return outline.rebuilt(saved["containers"], saved["leaves"], like, argument)
+    return rebuilt(saved["containers"], saved["leaves"], like, argument)
+
+
+def leaves_of(tree: PyTree) -> list[list[Any]]:
+    """The path, shape and dtype of each array, or of each `ShapeDtypeStruct`."""
+    found = jax.eval_shape(
+        lambda leaves: leaves, [(leaf if _is_shaped(leaf) else None) for leaf in jax.tree.leaves(tree)]
+    )
+    paths = (jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree))
+    return [[path, list(a.shape), a.dtype.name] for path, a in zip(paths, found, strict=True) if a is not None]
+
+
+def containers_of(tree: PyTree) -> Any:
+    """The nest of dicts, lists and tuples around the leaves. Anything else can only be named."""
+    if tree is None or _is_shaped(tree):
+        return None if tree is None else "leaf"
+    if type(tree) is dict and all(type(key) is str for key in tree):
+        return {"dict": {key: containers_of(child) for key, child in tree.items()}}
+    if type(tree) in (list, tuple):
+        return {type(tree).__name__: [containers_of(child) for child in tree]}
+    return {"other": type(tree).__name__}
+
+
+def rebuilt(containers: Any, leaves: list[list[Any]], like: PyTree, argument: str) -> PyTree:
+    """The tree of shapes. `like` gives the structure; if it is None, `containers` must."""
+
+    def nest(node: Any) -> Any:
+        if not isinstance(node, dict):
+            return node
+        ((kind, children),) = node.items()
+        if kind == "other":
+            raise ValueError(f"The saved state holds a {children}, which it cannot rebuild. Pass one as `{argument}`.")
+        if kind == "dict":
+            return {key: nest(child) for key, child in children.items()}
+        return (list if kind == "list" else tuple)(map(nest, children))
+
+    structure: Any
+    found, structure = jax.tree.flatten_with_path(nest(containers) if like is None else like)
+    check_paths([path for path, *_ in leaves], [jax.tree_util.keystr(path) for path, _ in found], argument)
+    return structure.unflatten([jax.ShapeDtypeStruct(shape, jnp.dtype(dtype)) for _, shape, dtype in leaves])
+
+
+def check_paths(saved: list[str], given: list[str], argument: str) -> None:
+    if saved != given:
+        odd = [path for path in (*saved, *given) if (path in saved) != (path in given)]
+        detail = f"{odd[0] or 'a bare array'} is in only one of them" if odd else "their order differs"
+        raise ValueError(f"`{argument}` has {len(given)} leaves and the saved one {len(saved)}: {detail}.")
+
+
+def _is_shaped(leaf: Any) -> bool:
+    return is_numeric(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)

@@ -15,8 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn._algebra.record import Record
-from jaxqn._algebra.skeleton import Fixed
+from jaxqn._algebra.pytrees import Fixed, Record
 
 
 def register(version: str) -> None:

@@ -7,15 +7,15 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.record import Record
-from jaxqn._algebra.small import is_positive
-from jaxqn._algebra.vector import Vector
+from jaxqn._algebra.matrices import is_positive
+from jaxqn._algebra.pytrees import Record
+from jaxqn._algebra.vectors import Vector
 from jaxqn._problems.point import Point
-from jaxqn._searches.wolfe import Bracket, Wolfe
-from jaxqn._steps.model import Model, Secant
-from jaxqn._steps.protocol import Context, Restart, Restartable, Verdict
+from jaxqn._problems.terms import Box
+from jaxqn._steps.protocol import Context, Model, Restart, Restartable, Secant, Verdict
+from jaxqn._steps.wolfe import Bracket, Wolfe
 from jaxqn.curvature._compact import scaled
-from jaxqn.curvature._operator import Operator
+from jaxqn.curvature._matrix import Operator
 
 M = TypeVar("M")
 
@@ -112,7 +112,52 @@ class Line(Restartable[LineState[M], None]):
         return state._replace(direction=direction, search=search)
 
 
+def box_of(context: Context) -> Box:
+    assert isinstance(context.problem.term, Box)
+    return context.problem.term
+
+
 def _scaled(point: Point, scaling: Vector) -> Point:
     """The point's gradient in the variables x/scaling."""
     g = scaling * point.g
     return point._replace(g=g, g_norm=g.max_norm())
+
+
+S = TypeVar("S")
+
+
+@dataclasses.dataclass(frozen=True)
+class OnFreeEntries(Restartable[S, None]):
+    """The inner stepper sees an objective that does not depend on the fixed entries."""
+
+    inner: Restartable[S, None]
+
+    def start(self, blank: Point, capped: bool, guess: Operator | None) -> S:
+        return self.inner.start(blank, capped, guess)
+
+    def judge(self, state: S, point: Point, trial: Point, context: Context) -> tuple[S, Verdict]:
+        return self.inner.judge(state, point.reduced, trial.reduced, context)
+
+    def advance(self, state: S, point: Point, trial: Point, context: Context) -> tuple[S, Array]:
+        return self.inner.advance(state, point.reduced, trial.reduced, context)
+
+    def retreat(self, state: S, point: Point, trial: Point, context: Context) -> tuple[S, Array]:
+        return self.inner.retreat(state, point.reduced, trial.reduced, context)
+
+    def restart(self, state: S, restart: Restart, context: Context) -> S:
+        return self.inner.restart(state, restart._replace(point=restart.point.reduced), context)
+
+    def propose(self, state: S, point: Point, context: Context) -> Vector:
+        return box_of(context).clip(self.inner.propose(state, point.reduced, context))
+
+    def hess_inv(self, state: S) -> Operator:
+        return self.inner.hess_inv(state)
+
+    def units(self, state: S, like: Vector) -> Vector:
+        return self.inner.units(state, like)
+
+    def direction(self, state: S) -> Vector:
+        return self.inner.direction(state)
+
+    def with_direction(self, state: S, direction: Vector) -> S:
+        return self.inner.with_direction(state, direction)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._algebra.vector import Vector
+from jaxqn._algebra.vectors import Vector
 from jaxqn._problems.point import Scales
 from jaxqn._status import Case, Status, first_of
 from jaxqn._steps.protocol import StepStatus

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.small import is_positive
-from jaxqn._flow.lanes import select
+from jaxqn._algebra.matrices import is_positive
+from jaxqn._jax.control import select
 from jaxqn._measurement.probe import Shape
 from jaxqn._measurement.protocol import Directions, NewtonStep
 from jaxqn._measurement.site import LAST_STEP, Site

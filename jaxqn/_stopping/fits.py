@@ -5,9 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.small import matmul
-from jaxqn._algebra.vector import Vector
-from jaxqn._methods.levenberg_marquardt import is_finite_at
+from jaxqn._algebra.matrices import matmul
+from jaxqn._algebra.vectors import Vector
+from jaxqn._least_squares.levenberg_marquardt import is_finite_at
 from jaxqn._status import Status, first_of
 from jaxqn._steps.protocol import StepStatus
 from jaxqn._stopping.convergence import Convergence

@@ -5,7 +5,7 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqn._algebra.record import Record
+from jaxqn._algebra.pytrees import Record
 from jaxqn._checks import UNLIMITED, count, tolerance
 
 # SciPy's limit. It applies only if the caller gives neither `maxiter` nor `maxfun`.

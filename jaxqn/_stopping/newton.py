@@ -10,26 +10,25 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.skeleton import PyTree
-from jaxqn._algebra.small import is_positive
-from jaxqn._algebra.vector import Vector, where
-from jaxqn._flow.lanes import Lanes, select
-from jaxqn._flow.sparing import Stages
+from jaxqn._algebra.matrices import is_positive
+from jaxqn._algebra.pytrees import PyTree
+from jaxqn._algebra.vectors import Vector, where
+from jaxqn._jax.control import Lanes, select
+from jaxqn._jax.sparing import Stages
 from jaxqn._measurement.measurement import Measurer
 from jaxqn._measurement.probe import Shape
 from jaxqn._measurement.protocol import LONGEST_ESCAPE, NewtonStep, Occasion
 from jaxqn._measurement.site import Sample, Site
 from jaxqn._problems.point import Point
-from jaxqn._searches.noise import Noise
-from jaxqn._searches.wolfe import Bracket, Wolfe
 from jaxqn._status import Status
 from jaxqn._steps.protocol import Context, Restart, Restartable
+from jaxqn._steps.wolfe import Bracket, Noise, Wolfe
 from jaxqn._stopping import messages
 from jaxqn._stopping.decisions import Judged, Rule, is_stationary
 from jaxqn._stopping.newton_state import NewtonState, Phase
 from jaxqn._stopping.progress import LEAST_PATIENCE, Progress
 from jaxqn._stopping.protocol import Course, Ending, Pass, Recovery
-from jaxqn.curvature._operator import Operator
+from jaxqn.curvature._matrix import Operator
 
 # A Newton step has nearly the right length, or else its measurement is out of date. So its search is short.
 GROWTH, MAX_TRIALS = 20, 20

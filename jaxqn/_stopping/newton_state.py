@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.record import Record
+from jaxqn._algebra.pytrees import Record
 from jaxqn._measurement.measurement import Measurement
-from jaxqn._searches.wolfe import Bracket
+from jaxqn._steps.wolfe import Bracket
 from jaxqn._stopping.progress import Progress
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.record import Record
+from jaxqn._algebra.pytrees import Record
 from jaxqn._measurement.site import Site
 from jaxqn._stopping.protocol import Pass
 

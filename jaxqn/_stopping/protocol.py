@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._algebra.skeleton import PyTree
-from jaxqn._algebra.vector import Vector
-from jaxqn._flow.lanes import Lanes
+from jaxqn._algebra.pytrees import PyTree
+from jaxqn._algebra.vectors import Vector
+from jaxqn._jax.control import Lanes
 from jaxqn._problems.point import Point
 from jaxqn._status import Case, Status
 from jaxqn._steps.protocol import Context, StepStatus, Verdict
 from jaxqn._stopping.limits import Limits
-from jaxqn.curvature._operator import Operator
+from jaxqn.curvature._matrix import Operator
 
 C = TypeVar("C")
 

@@ -9,8 +9,8 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.record import Record
-from jaxqn._algebra.vector import Vector, where
+from jaxqn._algebra.pytrees import Record
+from jaxqn._algebra.vectors import Vector, where
 from jaxqn._status import Status, first_of
 from jaxqn._stopping.limits import Limits
 from jaxqn._stopping.protocol import Criterion, Ending, Pass, precision_advice

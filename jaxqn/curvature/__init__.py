@@ -1,18 +1,19 @@
 """Quasi-Newton matrices as immutable pytrees. They work without a solver, under `jit` and `vmap`."""
 
 from jaxqn.curvature._bfgs import BFGS, UnrolledBFGS
-from jaxqn.curvature._broyden import Broyden, InverseBroyden
-from jaxqn.curvature._compact import Compact
-from jaxqn.curvature._inverse_bfgs import InverseBFGS
-from jaxqn.curvature._matrix import Matrix
-from jaxqn.curvature._multisecant import (
+from jaxqn.curvature._broyden import (
+    Broyden,
+    InverseBroyden,
     InverseMultisecantBFGS,
     InverseMultisecantBroyden,
     MultisecantBFGS,
     MultisecantBroyden,
     MultisecantSR1,
 )
-from jaxqn.curvature._secant_matrix import SecantMatrix
+from jaxqn.curvature._compact import Compact
+from jaxqn.curvature._inverse_bfgs import InverseBFGS
+from jaxqn.curvature._matrix import Matrix
+from jaxqn.curvature._pairs import SecantMatrix
 from jaxqn.curvature._sr1 import SR1, InverseSR1
 
 __all__ = [

@@ -6,13 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxqn._algebra.rows import Rows
-from jaxqn._algebra.small import dot, is_positive, matmul, matvec, padded
+from jaxqn._algebra.matrices import dot, is_positive, matmul, matvec, padded
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vector import Vector
+from jaxqn._algebra.vectors import Rows, Vector
 from jaxqn.curvature._compact import LowRank
-from jaxqn.curvature._gram import Gram, GramOperator
-from jaxqn.curvature._secant_matrix import SecantMatrix
+from jaxqn.curvature._pairs import Gram, GramOperator, SecantMatrix
 
 
 class Factors(NamedTuple):

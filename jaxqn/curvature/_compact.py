@@ -11,13 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.rows import Rows
-from jaxqn._algebra.skeleton import PyTree
-from jaxqn._algebra.small import dot, matmul, matvec
+from jaxqn._algebra.matrices import dot, is_positive, matmul, matvec
+from jaxqn._algebra.pytrees import PyTree
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vector import Vector
-from jaxqn.curvature._matrix import Matrix, checked_indices, unwrap, wrap
-from jaxqn.curvature._operator import Operator
+from jaxqn._algebra.vectors import Rows, Vector, where
+from jaxqn.curvature._matrix import Matrix, Operator, checked_indices, unwrap, wrap
 
 
 def scaled(diagonal: Vector | None, v: Vector) -> Vector:
@@ -161,3 +159,40 @@ class Compact(Matrix[C], operator=CompactOperator):
     def inverse(self) -> "Compact":
         """M⁻¹, by Woodbury's identity, in O(m²n). After `restrict`, the inverse on the free entries."""
         return wrap(unwrap(self).inverse())
+
+
+M = TypeVar("M", bound=Operator)
+
+
+class Diagonal(Operator):
+    """scale · diag(entries), or scale · I."""
+
+    scale: Array
+    entries: Vector | None
+
+    def apply(self, v: Vector) -> Vector:
+        return self.scale * scaled(self.entries, v)
+
+    def diagonal(self) -> Vector:
+        return self.apply(self.space.unflatten(jnp.ones(self.space.size, self.space.dtype)))
+
+    @property
+    def scaling(self) -> Vector | None:
+        return None if self.entries is None else self.entries.map(jnp.sqrt)
+
+
+def diagonal_of(guess: Operator) -> Diagonal:
+    """What any model can take of a guess. SR1's diagonal need not be positive."""
+    if isinstance(guess, Diagonal):
+        return guess
+    entries = abs(guess.diagonal())
+    return Diagonal(guess.space, jnp.ones((), entries.dtype), where(entries.map(is_positive), entries, 1))
+
+
+def same_kind(guess: Operator, own: M) -> tuple[M, Vector | None] | None:
+    """If `guess` has the layout of `own`: it without its scaling, and that scaling."""
+    bare, scaling = guess.without_scaling()
+    leaves, own_leaves = jax.tree.leaves(bare), jax.tree.leaves(own)
+    if type(bare) is not type(own) or [leaf.shape for leaf in leaves] != [leaf.shape for leaf in own_leaves]:
+        return None
+    return jax.tree.unflatten(jax.tree.structure(own), leaves), scaling

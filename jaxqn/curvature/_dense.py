@@ -4,10 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxqn._algebra import cholesky
-from jaxqn._algebra.small import matmul, matvec
-from jaxqn._algebra.vector import Vector
-from jaxqn.curvature._operator import Operator
+from jaxqn._algebra.matrices import cholesky_solve, matmul, matvec
+from jaxqn._algebra.vectors import Rows, Vector, where
+from jaxqn.curvature._matrix import Operator
 
 
 class Dense(Operator):
@@ -51,7 +50,7 @@ class CholeskyInverse(Operator):
         return CholeskyInverse(H.space, solve_triangular(U, jnp.eye(len(U), dtype=U.dtype)))
 
     def apply(self, v: Vector) -> Vector:
-        return self.space.unflatten(cholesky.solve(self.C, self.space.flatten(v)))
+        return self.space.unflatten(cholesky_solve(self.C, self.space.flatten(v)))
 
     def diagonal(self) -> Vector:
         return self.space.unflatten(jnp.sum(self.sqrt().entries ** 2, axis=1))
@@ -61,3 +60,31 @@ class CholeskyInverse(Operator):
 
     def sqrt(self) -> Dense:
         return Dense(self.space, solve_triangular(self.C, jnp.eye(len(self.C), dtype=self.C.dtype)))
+
+
+class Measured(Operator):
+    """ZZᵀ if the solve has measured a positive curvature in every direction, and else the model."""
+
+    model: Operator
+    Z: Rows  # its columns
+    is_measured: Array
+
+    def apply(self, v: Vector) -> Vector:
+        return where(self.is_measured, self.Z.combine(self.Z.products(v)), self.model.apply(v))
+
+    def diagonal(self) -> Vector:
+        squares = Vector(tuple(jnp.sum(block * block, axis=0) for block in self.Z.blocks))
+        return where(self.is_measured, squares, self.model.diagonal())
+
+    def logdet(self) -> Array:
+        return jnp.where(self.is_measured, 2 * jnp.linalg.slogdet(self.space.matrix(self.Z))[1], self.model.logdet())
+
+    def sqrt(self) -> Dense:
+        return Dense(self.space, jnp.where(self.is_measured, self.space.matrix(self.Z).T, self.model.sqrt().todense()))
+
+    def pairs(self) -> tuple[Rows, Rows, Array] | None:
+        return self.model.pairs()
+
+    def without_scaling(self) -> tuple[Operator, Vector | None]:
+        """A method of the same kind takes over the model."""
+        return self.model._replace(space=self.space).without_scaling()

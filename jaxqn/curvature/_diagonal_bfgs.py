@@ -1,19 +1,21 @@
-"""Inverse BFGS on a diagonal initial matrix that changes with every pair."""
+"""BFGS on a diagonal initial matrix that changes with every pair: inverse, and direct with Powell's damping."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.record import stored_as
-from jaxqn._algebra.rows import Rows, Table
-from jaxqn._algebra.slots import Slots
-from jaxqn._algebra.small import is_positive, matmul
+from jaxqn._algebra.matrices import epsilon, is_positive, matmul
+from jaxqn._algebra.placement import while_loop
+from jaxqn._algebra.pytrees import Record, stored_as
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vector import Vector, where
-from jaxqn._flow.bits import power_099
-from jaxqn._flow.ordering import finite_and_after
-from jaxqn.curvature._compact import LowRank
-from jaxqn.curvature._operator import Operator
+from jaxqn._algebra.vectors import Rows, Slots, Table, Vector, where
+from jaxqn._jax.bits import power_099
+from jaxqn._jax.control import finite_and_after
+from jaxqn.curvature._bfgs import BFGSOperator
+from jaxqn.curvature._compact import LowRank, diagonal_of, same_kind
+from jaxqn.curvature._inverse_bfgs import InverseBFGSOperator
+from jaxqn.curvature._matrix import Operator
+from jaxqn.curvature._pairs import Gram, Ring, balance
 
 
 class DiagonalBFGS(Operator):
@@ -118,3 +120,100 @@ def learnt_diagonal(diagonal: Vector, s: Vector, y: Vector) -> Vector:
     of_s, of_y = s * s / diagonal, diagonal * y * y
     updated = diagonal / ((of_s * (-1 / of_s.sum()) + 1).map(jnp.maximum, 0) + of_y * (1 / of_y.sum()))
     return where(updated.map(is_positive), updated, diagonal).map(power_099)
+
+
+# His value: one update lowers the model's curvature along s to no less than this share.
+LEAST_CURVATURE = 0.2
+
+
+def powell_damping(sy: Array, sBs: Array | float) -> tuple[Array, Array]:
+    """Whether sᵀy < 0.2·sᵀBs; and the θ at which θy + (1 − θ)Bs, in place of y, meets that bound."""
+    return sy < LEAST_CURVATURE * sBs, (1 - LEAST_CURVATURE) * sBs / (sBs - sy)
+
+
+class DampedBFGS(Record):
+    """B₀ = σΛ⁻¹. Only the pairs are kept, since all else depends on B₀."""
+
+    ring: Ring
+    count: Array  # so many of the newest slots hold a pair
+    diagonal: Vector  # Λ
+    sigma: Array  # 0 until the first gradient suggests one
+    blend: Array  # σ is sᵀy/sᵀs at 0, and yᵀy/sᵀy at 1, in the variables x/√Λ
+
+    @staticmethod
+    def empty(like: Vector, memory: int) -> "DampedBFGS":
+        sigma, blend = (jnp.zeros((), like.dtype) for _ in range(2))
+        return DampedBFGS(Ring.empty(memory, like), jnp.zeros((), jnp.int32), like.zeros_like() + 1, sigma, blend)
+
+    def adopted(self, guess: Operator) -> "DampedBFGS":
+        diagonal, own = diagonal_of(guess), self.inverse(guess.space)
+        own, _ = own.without_scaling()
+        H, scaling = same_kind(guess, own) or (own.cleared(diagonal.scale), diagonal.scaling)
+        scaling = self.diagonal if scaling is None else scaling
+        count = jnp.sum(jnp.diag(H.factors.R_inv) > 0, dtype=jnp.int32)
+        return DampedBFGS(_rescaled(H.ring, scaling), count, scaling * scaling, 1 / H.initial_scale(), self.blend)
+
+    def cleared(self) -> "DampedBFGS":
+        count, sigma = jnp.zeros_like(self.count), jnp.zeros_like(self.sigma)
+        return self._replace(count=count, diagonal=self.diagonal.zeros_like() + 1, sigma=sigma)
+
+    def learnt(self, s: Vector, y: Vector, Bs: Vector, usable: Array, learns_units: bool) -> "DampedBFGS":
+        factor = balance(s, y)
+        s, y, Bs = factor * s, factor * y, factor * Bs
+        sy, sBs = s.dot(y), s.dot(Bs)
+        # Without a pair B is only a guess of the scale, which any real curvature may overrule.
+        overrules = (self.count == 0) & (sy > epsilon(sy) ** 0.5 * abs(s * y).sum())
+        is_damped, theta = powell_damping(sy, sBs)
+        y = where(is_damped & ~overrules, theta * y + (1 - theta) * Bs, y)
+
+        diagonal = learnt_diagonal(self.diagonal, s, y) if learns_units else self.diagonal
+        sy, ss, yy = s.dot(y), (s / diagonal).dot(s), (diagonal * y).dot(y)
+        sigma = (sy / ss) ** (1 - self.blend) * (yy / sy) ** self.blend
+        taken = usable & is_positive(sy) & is_positive(sigma) & is_positive(yy / sy)
+        return self._replace(
+            ring=self.ring.push(s, y, taken),
+            count=jnp.minimum(self.count + taken, self.ring.memory),
+            diagonal=where(taken, diagonal, self.diagonal),
+            sigma=jnp.where(taken, sigma, self.sigma),
+        )
+
+    def after_search(self, was_cut: Array) -> "DampedBFGS":
+        """The smaller σ saves evaluations while its long steps are accepted."""
+        return self._replace(blend=jnp.clip(self.blend + jnp.where(was_cut, 0.5, -0.05).astype(self.blend.dtype), 0, 1))
+
+    @property
+    def units(self) -> Vector:
+        """In the variables x/units, B₀ = I."""
+        return self.diagonal.map(jnp.sqrt) / jnp.sqrt(self.sigma)
+
+    def unrolled(self) -> Rows:
+        """U above V, with B = I + UᵀU − VᵀV in those variables: (4.2) of Byrd, Nocedal and Schnabel."""
+        ring, units, m = self.ring, self.units, self.ring.memory
+        signs = jnp.where(jnp.arange(2 * m) < m, 1, -1).astype(self.sigma.dtype)
+
+        def with_next(carry: tuple[Array, Rows]) -> tuple[Array, Rows]:
+            rank, rows = carry
+            s, y = ring.pair(ring.slots.of_rank(rank))
+            s, y = s / units, y * units
+            Bs = s + rows.combine(signs * rows.products(s))
+            sy, sBs = s.dot(y), s.dot(Bs)
+            is_sound = is_positive(sy) & is_positive(sBs)
+            rows = rows.write(rank, y / jnp.sqrt(sy), is_sound).write(m + rank, Bs / jnp.sqrt(sBs), is_sound)
+            return rank + 1, rows
+
+        return while_loop(lambda carry: carry[0] < m, with_next, (m - self.count, Rows.zeros(2 * m, units)))[1]
+
+    def inverse(self, space: Space) -> InverseBFGSOperator:
+        left, m = self.diagonal.map(jnp.sqrt).map(jnp.reciprocal), self.ring.memory
+        ring, sigma = _rescaled(self.ring, left), jnp.where(self.sigma > 0, self.sigma, 1)
+        gram = Gram.of(ring.slots.by_age(ring.rows.gram())).only(jnp.arange(m, dtype=jnp.int32) >= m - self.count)
+        return InverseBFGSOperator.of(BFGSOperator(space, left, left, True, ring, gram, sigma, gram.whole))
+
+
+def _rescaled(ring: Ring, factors: Vector) -> Ring:
+    """The pairs for the variables x · factors."""
+    S, Y = ring.rows.scaled(factors), ring.rows.scaled(factors.map(jnp.reciprocal))
+    m = ring.memory
+    return ring._replace(
+        rows=Rows(tuple(jnp.concatenate([s[:m], y[m:]]) for s, y in zip(S.blocks, Y.blocks, strict=True)))
+    )

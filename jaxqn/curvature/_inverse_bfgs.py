@@ -6,19 +6,33 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxqn._algebra.record import Record
-from jaxqn._algebra.rows import Rows
-from jaxqn._algebra.small import is_positive, matvec, padded
+from jaxqn._algebra.matrices import is_positive, matvec, padded
+from jaxqn._algebra.pytrees import Record
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vector import Vector
-from jaxqn._flow.lanes import select
+from jaxqn._algebra.vectors import Rows, Vector
+from jaxqn._jax.control import select
 from jaxqn.curvature._bfgs import BFGS, BFGSOperator, inverse_root
 from jaxqn.curvature._compact import LowRank, reciprocal, scaled
-from jaxqn.curvature._gram import Gram
 from jaxqn.curvature._matrix import unwrap, wrap
-from jaxqn.curvature._ring import Ring
-from jaxqn.curvature._scaled_pairs import ScaledPairs
-from jaxqn.curvature._secant_matrix import RingOperator, SecantMatrix
+from jaxqn.curvature._pairs import Gram, Ring, RingOperator, SecantMatrix
+
+
+class ScaledPairs(NamedTuple):
+    """Its pairs in the variables x/scaling, in which its initial matrix is I."""
+
+    scaling: Vector  # √diag(H₀)
+    W: Rows  # S above Y, by slot
+    ranks: Array  # larger for a newer pair
+    valid: Array
+
+    def middle(self, gram: Array, free_gram: Array | None = None) -> Array:
+        """K of B = I − WᵀK⁻¹W, (2.17) of Byrd, Nocedal and Schnabel, from SᵀS beside SᵀY; less `free_gram`."""
+        m = self.ranks.size
+        SS, SY = gram[:, :m], gram[:, m:]
+        L = jnp.where(self.ranks[:, None] > self.ranks[None, :], SY, 0)
+        K = jnp.block([[SS, L], [L.T, -jnp.diag(jnp.diag(SY))]]) - (0 if free_gram is None else free_gram)
+        valid = jnp.tile(self.valid, 2)
+        return padded(jnp.where(valid[:, None] & valid[None, :], K, 0), valid)
 
 
 def has_curvature(sy: Array, yy: Array) -> Array:

@@ -5,15 +5,12 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._algebra.matrices import dot, epsilon, is_positive, matmul, matvec
 from jaxqn._algebra.placement import fori_loop
-from jaxqn._algebra.rows import Rows
-from jaxqn._algebra.slots import Slots
-from jaxqn._algebra.small import dot, epsilon, is_positive, matmul, matvec
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vector import Vector
-from jaxqn._flow.lanes import select
-from jaxqn.curvature._gram import Gram, GramOperator, balance
-from jaxqn.curvature._secant_matrix import SecantMatrix, SecantOperator
+from jaxqn._algebra.vectors import Rows, Slots, Vector
+from jaxqn._jax.control import select
+from jaxqn.curvature._pairs import Gram, GramOperator, SecantMatrix, SecantOperator, balance
 
 
 class Products(NamedTuple):

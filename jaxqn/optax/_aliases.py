@@ -10,15 +10,13 @@ from jax import Array
 
 from jaxqn._checks import static_integer
 from jaxqn._methods import registry
-from jaxqn._methods.base import Method
 from jaxqn._methods.lbfgs import LBFGS
 from jaxqn._methods.scaled_bns import ScaledBNS
-from jaxqn._steps.model import Definite, Model
+from jaxqn._steps.protocol import Definite, Method, Model
 from jaxqn.optax._damped import search_free
-from jaxqn.optax._inputs import ModelOf
-from jaxqn.optax._searched import searched
-from jaxqn.optax._unscaled import UnscaledLBFGS
-from jaxqn.optax._value_only import across_calls
+from jaxqn.optax._directions import UnscaledLBFGS
+from jaxqn.optax._searched import across_calls, searched
+from jaxqn.optax._stored import ModelOf
 
 Linesearch: TypeAlias = Literal["wolfe"] | optax.GradientTransformation | None
 

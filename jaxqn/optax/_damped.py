@@ -1,4 +1,7 @@
-"""The transformation that has no search, and keeps its model definite by Powell's damping."""
+"""The transformation that has no search, and keeps its model definite by Powell's damping.
+
+With no search, nothing else stops one step from a poor model, or a noisy pair, from ruining a run.
+"""
 
 import functools
 from collections.abc import Callable
@@ -9,18 +12,39 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxqn._algebra.record import Record, stored_as
-from jaxqn._algebra.skeleton import PyTree
-from jaxqn._algebra.small import is_positive
-from jaxqn._algebra.vector import Vector, where
-from jaxqn._flow.lanes import Lanes, select
-from jaxqn._steps.model import Model, Secant
-from jaxqn.curvature._damping import LEAST_CURVATURE, powell_damping
-from jaxqn.optax import _inputs
+from jaxqn._algebra.matrices import is_positive
+from jaxqn._algebra.pytrees import PyTree, Record, stored_as
+from jaxqn._algebra.vectors import Vector, where
+from jaxqn._jax.control import Lanes, select
+from jaxqn._steps.protocol import Model, Secant
+from jaxqn.curvature._diagonal_bfgs import LEAST_CURVATURE, powell_damping
 from jaxqn.optax._directions import Memory, ensure_descent, point_at
-from jaxqn.optax._inputs import ModelOf
-from jaxqn.optax._radius import TrustRadius
-from jaxqn.optax._stored import Stored, load, nothing, store, store_fresh
+from jaxqn.optax._stored import ModelOf, Stored, load, nothing, space_of, store, store_fresh
+
+# The slope at the end of a step over that at its start is 0 at the minimum along it, and for pure noise.
+# Beyond this bound on either side, the step was wrong by half of that minimum's distance.
+SLOPE_RATIO = 0.5
+
+
+class TrustRadius(Record):
+    radius: Array
+    length: Array  # of the last direction
+
+    @staticmethod
+    def start(x: Vector) -> "TrustRadius":
+        return TrustRadius(jnp.ones((), x.dtype), jnp.zeros((), x.dtype))
+
+    def after(self, secant: Secant) -> "TrustRadius":
+        # A step that was lost in the rounding of x fell short too.
+        ratio = jnp.where(secant.usable, secant.slopes[1] / secant.slopes[0], 1)
+        radius = jnp.where(ratio > SLOPE_RATIO, jnp.maximum(self.radius, 2 * self.length), self.radius)
+        return self._replace(radius=jnp.where((ratio < -SLOPE_RATIO) & (self.length / 2 > 0), self.length / 2, radius))
+
+    def limit(self, direction: Vector) -> tuple["TrustRadius", Vector]:
+        length = jnp.fmax(direction.length(), 0)
+        factor = jnp.minimum(1, self.radius / length)
+        return self._replace(length=jnp.minimum(length, self.radius)), factor * direction
+
 
 M = TypeVar("M")
 
@@ -43,7 +67,7 @@ def search_free(model_of: ModelOf, rate: Callable[[Array], Any], *, limited: boo
     """It gives −rate · Hg; if `limited`, with Hg shortened to a `TrustRadius`."""
 
     def init(params: PyTree) -> ScaleByQuasiNewtonState:
-        count, space = jnp.zeros((), jnp.int32), _inputs.space_of(params)
+        count, space = jnp.zeros((), jnp.int32), space_of(params)
         if space is None:
             return ScaleByQuasiNewtonState(count, nothing())
         saved = DampedMemory.empty(model_of(space), space.vector(params, "`params`"), limited)
@@ -52,7 +76,7 @@ def search_free(model_of: ModelOf, rate: Callable[[Array], Any], *, limited: boo
     def update(
         updates: PyTree, state: ScaleByQuasiNewtonState, params: PyTree = None, **extra_args: Any
     ) -> tuple[PyTree, ScaleByQuasiNewtonState]:
-        count, space = optax.safe_increment(state.count), _inputs.space_of(params)
+        count, space = optax.safe_increment(state.count), space_of(params)
         if space is None:
             return updates, state._replace(count=count)
         x, g = space.vector(params, "`params`"), space.vector(updates, "`updates`")

@@ -7,13 +7,12 @@ import numpy as np
 import scipy.sparse
 from scipy.optimize import Bounds, HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
 
-from jaxqn._api.bounds import sides_of_pairs
+from jaxqn._api.variables import sides_of_pairs
 from jaxqn._problems.evaluation import ConstraintPair
-from jaxqn.scipy._differences import Box, Differences, checked_step
-from jaxqn.scipy._functions import Function
+from jaxqn.scipy._functions import Differences, Function, Sides, checked_step
 
 
-def parse_bounds(bounds: Any, n: int) -> Box:
+def parse_bounds(bounds: Any, n: int) -> Sides:
     """The lower and upper bound of each variable, infinite where there is none."""
     sides: tuple[Any, ...]
     try:

@@ -1,7 +1,11 @@
-"""The user's objective and its gradient, called on the host as SciPy calls them."""
+"""The user's objective and its gradient, called on the host as SciPy calls them; finite differences inside a box."""
 
+import concurrent.futures
+import contextlib
 import dataclasses
-from collections.abc import Callable
+import multiprocessing
+import numbers
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,7 +13,131 @@ import numpy as np
 import scipy.sparse
 
 from jaxqn._checks import real_scalar
-from jaxqn.scipy._differences import Differences
+
+Sides = tuple[np.ndarray, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class Differences:
+    """By one of SciPy's schemes. An `absolute` step comes before a `relative` one; the default is neither."""
+
+    box: Sides
+    mapper: Callable[..., Any]
+    absolute: np.ndarray | None = None
+    relative: np.ndarray | None = None
+    scheme: str = "2-point"
+    power: float = 1 / 2  # of ε in the default step; it balances the formula's error against the rounding of f
+
+    def as_scheme(self, name: str, jac: Any) -> "Differences":
+        """The differences that a `jac` which is no function asks for. As in SciPy, a name prefers a relative step."""
+        if jac is None or jac is False:
+            return self
+        if not (isinstance(jac, str) and jac in ("2-point", "3-point", "cs")):
+            raise ValueError(f"{name} must be a function, None, '2-point', '3-point' or 'cs', not {jac!r}.")
+        absolute = self.absolute if self.relative is None else None
+        return dataclasses.replace(self, absolute=absolute, scheme=jac, power=1 / 3 if jac == "3-point" else 1 / 2)
+
+    @property
+    def central(self) -> bool:
+        return self.scheme == "3-point"
+
+    @property
+    def free(self) -> np.ndarray:
+        """Which variables have room for a step."""
+        return self.box[0] < self.box[1]
+
+    @property
+    def cost(self) -> int:
+        """The calls that one Jacobian takes."""
+        return int(self.free.sum()) * (1 + self.central)
+
+    def jacobian(self, fun: Callable[[np.ndarray], np.ndarray], x: np.ndarray, value: np.ndarray) -> np.ndarray:
+        """The derivatives of `fun`, which is `value` at x, along a last axis. They are 0 for a fixed variable."""
+        if self.scheme == "cs":
+            return self._by_complex_steps(fun, x, value)
+        free = np.flatnonzero(self.free)
+        ends = self._ends(x, float(np.finfo(value.dtype).eps))[:, free]
+
+        def points() -> Iterator[np.ndarray]:
+            for side in ends:
+                for j, end in zip(free, side, strict=True):
+                    point = x.copy()
+                    point[j] = end
+                    yield point
+
+        values = np.array(list(self.mapper(fun, points())), float).reshape(*ends.shape, value.size)
+        steps = (ends - x[free])[:, :, None]  # as they were taken, after rounding
+        jacobian = np.zeros((x.size, value.size))
+        with np.errstate(all="ignore"):
+            slopes = (values - value.ravel()) / steps
+            if self.central:
+                # The slope at x of the parabola through the three points, on whichever sides they lie.
+                a, b = steps
+                jacobian[free] = np.where((a == b) | (b == 0), slopes[0], (b * slopes[0] - a * slopes[1]) / (b - a))
+            else:
+                jacobian[free] = slopes[0]
+        return jacobian.T.reshape(*value.shape, x.size)
+
+    def _by_complex_steps(
+        self, fun: Callable[[np.ndarray], np.ndarray], x: np.ndarray, value: np.ndarray
+    ) -> np.ndarray:
+        """Im f(x + ih)/h takes no difference, and so loses no digits. Its real part stays inside the box."""
+        free, steps = np.flatnonzero(self.free), self._steps(x, float(np.finfo(float).eps))
+        points = (x + 1j * steps * (np.arange(x.size) == j) for j in free)
+        jacobian = np.zeros((x.size, value.size))
+        jacobian[free] = np.imag(list(self.mapper(fun, points))).reshape(free.size, value.size) / steps[free, None]
+        return jacobian.T.reshape(*value.shape, x.size)
+
+    def _steps(self, x: np.ndarray, eps: float) -> np.ndarray:
+        size = np.maximum(1, np.abs(x))
+        # A large x may be a scale or only an offset, so the step grows as its root. It keeps a third of x's digits.
+        step = default = np.maximum(eps**self.power * np.sqrt(size), eps ** (2 / 3) * size)
+        if self.absolute is not None:
+            step = self.absolute
+        elif self.relative is not None:
+            step = self.relative * size
+        return np.where(np.abs(x) + step == np.abs(x), default, step)
+
+    def _ends(self, x: np.ndarray, eps: float) -> np.ndarray:
+        """What each entry of x is moved to: one row, or two for central differences."""
+        step = self._steps(x, eps)
+        below, above = x - self.box[0], self.box[1] - x
+        roomier = np.where(above >= below, 1, -1)
+        if self.central:
+            fits = np.minimum(below, above) >= step
+            far = roomier * np.minimum(2 * step, np.maximum(below, above))
+            ends = np.where(fits, np.stack([x + step, x - step]), np.stack([x + far, x + far / 2]))
+        else:
+            # Away from zero, where many an objective's domain ends.
+            outward = np.where(x < 0, -1, 1)
+            fits = np.where(x < 0, below, above) >= step
+            ends = (x + np.where(fits, outward, roomier) * step)[None]
+        return np.clip(ends, *self.box)
+
+
+def checked_step(name: str, step: Any, n: int) -> np.ndarray | None:
+    if step is None:
+        return None
+    step = np.asarray(step, float)
+    if step.shape not in ((), (1,), (n,)) or not np.all((step > 0) & np.isfinite(step)):
+        raise ValueError(f"`{name}` must be one positive number, or one for each of the {n} variables, not {step}.")
+    return step
+
+
+@contextlib.contextmanager
+def parallel_map(workers: Any) -> Iterator[Callable[..., Any]]:
+    """The `map` that the option `workers` stands for."""
+    if callable(workers):
+        yield workers
+    elif workers is None or workers == 1:
+        yield map
+    elif isinstance(workers, numbers.Integral) and (workers == -1 or int(workers) > 1):
+        # JAX has threads, so a fork could deadlock.
+        count, context = None if workers == -1 else int(workers), multiprocessing.get_context("spawn")
+        with concurrent.futures.ProcessPoolExecutor(count, context) as pool:
+            yield pool.map
+    else:
+        raise ValueError(f"`workers` must be a number of processes, -1 for all, or a map function, not {workers!r}.")
 
 
 @dataclasses.dataclass(frozen=True)

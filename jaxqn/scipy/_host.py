@@ -13,9 +13,9 @@ from jax import Array
 
 from jaxqn._api import eager, stepwise
 from jaxqn._driver import loop
-from jaxqn._flow.interpreter import InNumPy, in_numpy
+from jaxqn._eager.interpreter import InNumPy, in_numpy
 from jaxqn._problems.evaluation import ConstraintPair
-from jaxqn._results.state import State, solver_state
+from jaxqn._results.result import State, solver_state
 from jaxqn._status import Status
 
 

@@ -9,8 +9,7 @@ import numpy as np
 from jaxqn._api.assemble import minimiser_options
 from jaxqn._checks import count, static_integer, tolerance
 from jaxqn._methods import registry
-from jaxqn._methods.base import Method
-from jaxqn._steps.model import Model
+from jaxqn._steps.protocol import Method, Model
 
 
 @dataclasses.dataclass(frozen=True)

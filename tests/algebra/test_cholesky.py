@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxqn._algebra.cholesky import bfgs_factor, solve
+from jaxqn._algebra.matrices import bfgs_factor, cholesky_solve
 from tests.reference import updates
 from tests.reference.samples import assert_close, definite, pairs
 
@@ -24,7 +24,7 @@ def test_the_update_is_the_qr_factor(n, zeros):
     found = jax.jit(bfgs_factor)(C, s, y)
     assert_close(found, qr_factor(C, s, y), 1e-13)
     assert not np.tril(found, -1).any()
-    assert_close(solve(found, y), s, 1e-11)
+    assert_close(cholesky_solve(found, y), s, 1e-11)
 
 
 @pytest.mark.parametrize("stiffness", [1e-8, 1, 1e8])

@@ -1,6 +1,6 @@
 import pytest
 
-from jaxqn._algebra.rotations import rotate, rotation
+from jaxqn._algebra.matrices import rotate, rotation
 from tests.reference.samples import assert_close
 
 

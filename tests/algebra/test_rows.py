@@ -1,9 +1,8 @@
 import jax
 import numpy as np
 
-from jaxqn._algebra.rows import Rows
-from jaxqn._algebra.vector import Vector
-from jaxqn._flow.lanes import select
+from jaxqn._algebra.vectors import Rows, Vector
+from jaxqn._jax.control import select
 from tests.reference.samples import assert_close
 
 rng = np.random.default_rng(0)

@@ -8,13 +8,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxqn._algebra.rows import Rows
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vector import Vector
-from jaxqn._quadratic import active_set
-from jaxqn._quadratic.interior import interior_point
-from jaxqn._quadratic.program import Program, joined, split
-from jaxqn.curvature._damped_bfgs import DampedBFGS
+from jaxqn._algebra.vectors import Rows, Vector
+from jaxqn._sqp.quadratic import Answer, QuadraticProgram, interior_point, joined, parts, solve_program
+from jaxqn.curvature._diagonal_bfgs import DampedBFGS
 from tests.reference.updates import bfgs
 
 N, MEMORY, EQUALITIES, T = 6, 3, 2, 5
@@ -25,7 +22,7 @@ def vector(array):
 
 
 def dense(B):
-    U, V = np.split(np.asarray(B.unrolled().blocks[0]), 2)
+    U, V = np.parts(np.asarray(B.unrolled().blocks[0]), 2)
     return (np.eye(N) + U.T @ U - V.T @ V) / np.outer(*2 * [B.units.blocks[0]])
 
 
@@ -64,10 +61,10 @@ def random_program(seed):
 def solved(A, U, V, g, c, lower, upper, price):
     least = jnp.where(np.arange(T) < EQUALITIES, -price, 0)
     box = joined(vector(lower), least), joined(vector(upper), price)
-    program, zero = Program(Rows((jnp.vstack([A, U, V]),)), vector(g), c, 0 * c, *box), box[0].zeros_like()
-    answer = active_set.solve(program, active_set.Answer(zero, zero, jnp.array(False)), jnp.array(True))
+    program, zero = QuadraticProgram(Rows((jnp.vstack([A, U, V]),)), vector(g), c, 0 * c, *box), box[0].zeros_like()
+    answer = solve_program(program, Answer(zero, zero, jnp.array(False)), jnp.array(True))
     inner, _ = interior_point(program, zero, jnp.array(True))
-    return [split(w)[0].blocks[0] for w in (answer.w, inner)], split(answer.w)[1], answer.is_exact
+    return [parts(w)[0].blocks[0] for w in (answer.w, inner)], parts(answer.w)[1], answer.is_exact
 
 
 def test_the_program_is_solved_from_a_guess_and_from_the_interior():

@@ -6,7 +6,7 @@ import pytest
 from numpy.linalg import eigvalsh, inv
 
 from jaxqn import curvature
-from jaxqn.curvature._gram import Gram
+from jaxqn.curvature._pairs import Gram
 from jaxqn.curvature._sr1 import Corrections, Products
 from tests.curvature.cases import CASES, INITIALS, M, N, built, dense, fed, over
 from tests.reference import updates

@@ -10,7 +10,7 @@ from numpy.linalg import inv
 
 from jaxqn import curvature
 from jaxqn.curvature._bfgs import Factors
-from jaxqn.curvature._gram import Gram
+from jaxqn.curvature._pairs import Gram
 from tests.curvature.cases import CASES, INITIALS, M, N, built, dense, fed, over
 from tests.reference.samples import assert_close, pairs
 

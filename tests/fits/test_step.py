@@ -6,9 +6,8 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
-from jaxqn._problems.fit import Fit
-from jaxqn._steps import secant_terms
-from jaxqn._steps.damped import Model, Spectrum, within_box
+from jaxqn._least_squares.step import SVD, LinearModel, acceleration, second_order_term, within_box
+from jaxqn._problems.point import Fit
 
 N = 4
 FREE = np.ones(N, bool)
@@ -17,14 +16,14 @@ FREE = np.ones(N, bool)
 def linear(seed, m=9):
     random = np.random.default_rng(seed)
     J, r = random.normal(size=(m, N)) * np.geomspace(1, 1e-3, N), random.normal(size=m)
-    return J, r, Model.of(jnp.asarray(J.T), jnp.asarray(r))
+    return J, r, LinearModel.of(jnp.asarray(J.T), jnp.asarray(r))
 
 
 @pytest.mark.parametrize("m", [2, 9])
 def test_the_damped_step_solves_the_normal_equations_within_the_radius(m):
     for seed, radius in enumerate(np.geomspace(1e-3, 1e5, 9)):
         J, r, model = linear(seed, m)
-        spectrum, undamped = Spectrum.of(model, FREE), -np.linalg.pinv(J) @ r
+        spectrum, undamped = SVD.of(model, FREE), -np.linalg.pinv(J) @ r
         damping = spectrum.damping(jnp.array(radius))
         q = spectrum.step(damping)
         assert_allclose(model.decrease(q), 0.5 * (r @ r - np.sum((r + J @ q) ** 2)), rtol=1e-8)
@@ -38,7 +37,7 @@ def test_the_damped_step_solves_the_normal_equations_within_the_radius(m):
 def test_the_second_model_adds_s_on_the_free_entries_if_the_sum_is_definite():
     J, r, model = linear(0)
     S, free = np.diag([1.0, -9, 2, 3]) + 0.1, np.array([True, False, True, True])
-    q = Spectrum.of(model.plus(S, free), free).step(0)
+    q = SVD.of(model.plus(S, free), free).step(0)
     assert q[1] == 0 and np.allclose(q[free], -np.linalg.solve((J.T @ J + S)[np.ix_(free, free)], (J.T @ r)[free]))
     assert not np.isfinite(model.plus(S, FREE).c).all()
 
@@ -47,7 +46,7 @@ def test_a_step_in_a_box_beats_clipping_and_is_mostly_the_best():
     best = 0
     for seed in range(12):
         J, r, model = linear(seed)
-        spectrum, lower, upper = Spectrum.of(model, FREE), np.full(N, -0.5), np.full(N, 30.0)
+        spectrum, lower, upper = SVD.of(model, FREE), np.full(N, -0.5), np.full(N, 30.0)
         q, _ = within_box(model, spectrum, jnp.array(0.0), spectrum.step(0), lower, upper)
         assert np.all((lower <= q) & (q <= upper))
         assert model.decrease(q) >= max(0, model.decrease(np.clip(spectrum.step(0), lower, upper)))
@@ -66,12 +65,12 @@ def quadratic_residuals():
 
 def test_s_meets_its_secant_equation():
     T, s, _, old, new = quadratic_residuals()
-    S, _ = secant_terms.learnt(np.eye(N), s, np.ones(N), old, new)
+    S, _ = second_order_term(np.eye(N), s, np.ones(N), old, new)
     assert_allclose(S, S.T)
     assert_allclose(S @ s, new.r @ (T @ s), rtol=1e-9)
 
 
 def test_along_the_last_step_the_bend_is_half_the_geodesic_acceleration():
     T, s, model, old, new = quadratic_residuals()
-    found = secant_terms.bend(2 * s, s, new.Jt - old.Jt, old.Jt, Spectrum.of(model, FREE), jnp.array(0.5))
+    found = acceleration(2 * s, s, new.Jt - old.Jt, old.Jt, SVD.of(model, FREE), jnp.array(0.5))
     assert_allclose(found, -0.5 * np.linalg.solve(old.Jt @ old.Jt.T + 0.5 * np.eye(N), old.Jt @ (4 * T @ s @ s)))

@@ -10,11 +10,10 @@ import numpy as np
 from scipy.optimize import brentq
 
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vector import Vector
+from jaxqn._algebra.vectors import Vector
 from jaxqn._methods import registry
 from jaxqn._problems.point import Point
-from jaxqn._steps.model import Model, Secant
-from jaxqn._steps.protocol import Restart
+from jaxqn._steps.protocol import Model, Restart, Secant
 from tests.reference.samples import definite
 
 N, M = 10, 4

@@ -7,7 +7,7 @@ import pytest
 from numpy.linalg import inv, norm, solve
 
 from jaxqn import LBFGS, CorrectedBNS, ScaledBNS
-from jaxqn._algebra.vector import Vector
+from jaxqn._algebra.vectors import Vector
 from jaxqn.curvature._diagonal_bfgs import learnt_diagonal
 from jaxqn.curvature._matrix import wrap
 from tests.methods.driving import CURVED, QUADRATIC, M, N, convex, gamma, model_of, run, stacked

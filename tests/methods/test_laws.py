@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from jaxqn import LRHR, SR1, BroydenClass, CorrectedBNS, SSBroyden
-from jaxqn._algebra.vector import Vector
+from jaxqn._algebra.vectors import Vector
 from jaxqn._methods import registry
 from jaxqn._methods.scaled_bns import ScaledBNS
-from jaxqn._steps.model import Definite, FullMatrix, Model
+from jaxqn._steps.protocol import Definite, FullMatrix, Model
 from jaxqn.curvature._matrix import wrap
 from tests.methods.driving import CURVED, QUADRATIC, SCALE, M, N, convex, model_of, restarted, run, turn
 from tests.reference.samples import assert_close

@@ -6,10 +6,9 @@ import pytest
 from numpy.linalg import eigh, norm
 
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vector import Vector
-from jaxqn._methods.lsr1 import _learn
-from jaxqn._steps import trust_region
-from jaxqn.curvature._gram import Gram
+from jaxqn._algebra.vectors import Vector
+from jaxqn._methods.lsr1 import SLACK, Spectrum, _learn, trust_region_step
+from jaxqn.curvature._pairs import Gram
 from jaxqn.curvature._sr1 import Corrections, Products, RescaledSR1
 from tests.reference import trust_region as reference
 from tests.reference import updates
@@ -21,8 +20,8 @@ M, SIGMA = 4, 1.5
 @jax.jit
 def compact_step(gram, Qg, g_length, radius, n):
     sigma = jax.numpy.asarray(SIGMA, Qg.dtype)
-    spectrum = trust_region.Spectrum.of(Corrections.of(Products.of(gram, sigma)), sigma)
-    return trust_region.solve(spectrum, sigma, Qg, g_length, radius, n)
+    spectrum = Spectrum.of(Corrections.of(Products.of(gram, sigma)), sigma)
+    return trust_region_step(spectrum, sigma, Qg, g_length, radius, n)
 
 
 def check(S, Y, B, g, radius, dtype=np.float64, tolerance=1e-8):
@@ -31,7 +30,7 @@ def check(S, Y, B, g, radius, dtype=np.float64, tolerance=1e-8):
     h, weights, predicted = map(np.asarray, compact_step(gram, *map(cast, (Q @ g / norm(g), norm(g), radius)), len(g)))
     p, model = -h * g + weights @ Q, lambda p: g @ p + p @ B @ p / 2
     assert weights.dtype == dtype
-    assert norm(p) <= (trust_region.SLACK + tolerance) * radius
+    assert norm(p) <= (SLACK + tolerance) * radius
     # A step that uses the slack is exact for its own length.
     assert model(p) == pytest.approx(model(reference.solve(B, g, max(radius, norm(p)))), rel=tolerance)
     assert predicted == pytest.approx(-model(p), rel=tolerance)

@@ -8,7 +8,7 @@ import pytest
 from numpy.linalg import norm
 
 from jaxqn import LRHR, RHR
-from jaxqn._algebra.vector import Vector
+from jaxqn._algebra.vectors import Vector
 from tests.methods.driving import CURVED, SCALE, M, N, Problem, convex, exact, model_of, run
 from tests.reference import reduced_hessian, updates
 from tests.reference.samples import assert_close

@@ -7,8 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxqn._searches.noise import Noise
-from jaxqn._searches.wolfe import MAX_TRIALS, Bracket, Wolfe
+from jaxqn._steps.wolfe import MAX_TRIALS, Bracket, Noise, Wolfe
 
 WEAK, STRONG = Wolfe(), Wolfe(c2=0.1, strong=True)
 

@@ -19,8 +19,8 @@ from jax.flatten_util import ravel_pytree
 import jaxqn
 from jaxqn import Status
 from jaxqn._methods import registry
-from jaxqn._methods.base import RootMethod
 from jaxqn._saving.upgrades import FORMAT
+from jaxqn._steps.protocol import RootMethod
 from tests.objectives import BOUNDED, LINE_METHODS, bowl, valley
 
 FOLDER = Path(__file__).parent

@@ -1,0 +1,1 @@
+"""A solve outside `jit`: the solver in NumPy, until compiling pays."""

@@ -1,1 +1,0 @@
-"""What is there for the sake of JAX and XLA: tracing, branches, loops, and the order of operations."""

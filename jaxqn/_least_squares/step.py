@@ -1,0 +1,217 @@
+"""The step of Levenberg and Marquardt: minimise ½‖c + Rq‖² within a radius, and within a box.
+
+All is in the variables q = Dp/unit, in which no column of J is longer than 1.
+
+A step is *faint* if the decrease that it predicts is below the rounding of f. Then f cannot judge it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._algebra.matrices import dot, epsilon, matmul, matvec
+from jaxqn._algebra.placement import while_loop
+from jaxqn._algebra.pytrees import Record
+from jaxqn._jax.control import select
+from jaxqn._methods.lsr1 import Spectrum
+from jaxqn._problems.point import Fit
+
+# Newton's method on λ converges from below, in two or three. This only ends it on a spoilt model.
+MOST_ITERATIONS = 30
+# Of pinning the entries that leave the box, and solving for the rest.
+MOST_ROUNDS = 3
+
+
+class LinearModel(NamedTuple):
+    R: Array
+    c: Array
+
+    @staticmethod
+    def of(columns: Array, r: Array) -> "LinearModel":
+        """From the QR factorisation of [J, r]. Q is never formed."""
+        n, stacked = len(columns), jnp.vstack([columns, r])
+        stacked = jnp.pad(stacked, ((0, 0), (0, max(0, n - r.size))))
+        triangle = jnp.triu(jnp.linalg.qr(stacked.T, mode="raw")[0][:, :n].T)
+        return LinearModel(triangle[:, :n], triangle[:, n])
+
+    @property
+    def g(self) -> Array:
+        return matvec(self.R.T, self.c)
+
+    def decrease(self, q: Array) -> Array:
+        image = matvec(self.R, q)
+        return -dot(self.c + 0.5 * image, image)
+
+    def plus(self, S: Array, free: Array) -> "LinearModel":
+        """With S added to RᵀR on the free entries. It is not finite unless that sum is positive definite."""
+        H = jnp.where(jnp.outer(free, free), matmul(self.R.T, self.R) + S, jnp.eye(len(S), dtype=S.dtype))
+        L = lax.linalg.cholesky(H, symmetrize_input=False)
+        return LinearModel(L.T, lax.linalg.triangular_solve(L, jnp.where(free, self.g, 0), left_side=True, lower=True))
+
+
+class SVD(NamedTuple):
+    """R = UΣVᵀ on the free entries. A singular value that is lost in rounding is 0."""
+
+    sigma: Array
+    Vt: Array
+    c: Array  # Uᵀc, and 0 where σ is
+    free: Array
+
+    @staticmethod
+    def of(model: LinearModel, free: Array) -> "SVD":
+        U, sigma, Vt = jnp.linalg.svd(jnp.where(free[None, :], model.R, 0), full_matrices=False)
+        is_kept = sigma > 2 * epsilon(sigma) * len(sigma) ** 0.5 * sigma[0]
+        return SVD(jnp.where(is_kept, sigma, 0), Vt, jnp.where(is_kept, matvec(U.T, model.c), 0), free)
+
+    @staticmethod
+    def undamped(model: LinearModel) -> "SVD":
+        """A stand-in that needs no SVD, and is right only for λ = 0: Σ = I, with R⁻¹ for V."""
+        ones = jnp.ones_like(model.c)
+        inverse = lax.linalg.triangular_solve(model.R, jnp.diag(ones), left_side=True, transpose_a=True)
+        return SVD(ones, inverse, model.c, ones > 0)
+
+    def combine(self, h: Array) -> Array:
+        return jnp.where(self.free, matvec(self.Vt.T, h), 0)
+
+    def divided(self, a: Array, damping: Array | float) -> Array:
+        """(Σ² + λ)⁻¹a."""
+        return jnp.where(self.sigma > 0, a / (self.sigma**2 + damping), 0)
+
+    def solve(self, g: Array, damping: Array) -> Array:
+        return self.combine(self.divided(matvec(self.Vt, jnp.where(self.free, g, 0)), damping))
+
+    def step(self, damping: Array | float) -> Array:
+        return -self.combine(self.divided(self.sigma * self.c, damping))
+
+    def damping(self, radius: Array) -> Array:
+        """A λ at which the step is at most a tenth longer than the radius: Moré (1978), section 5."""
+        a = self.sigma * self.c
+
+        def is_too_long(damping: Array | float) -> Array:
+            return jnp.linalg.norm(self.divided(a, damping)) > 1.1 * radius
+
+        def improved(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            h = self.divided(a, carry[0])
+            length = jnp.linalg.norm(h)
+            h /= length
+            return carry[0] + (length / radius - 1) / dot(h, self.divided(h, carry[0])), carry[1] + 1
+
+        least = jnp.where(is_too_long(0), jnp.max(jnp.abs(a) / radius - self.sigma**2, initial=0), 0)
+        going = lambda carry: is_too_long(carry[0]) & (carry[1] < MOST_ITERATIONS)  # noqa: E731
+        return while_loop(going, improved, (least, jnp.int32(0)))[0]
+
+
+def within_box(
+    model: LinearModel, spectrum: SVD, damping: Array, q: Array, lower: Array, upper: Array
+) -> tuple[Array, SVD]:
+    """The best of several ways to bring q into the box, and the factors of the entries that it leaves free."""
+
+    def better(a: tuple[Array, SVD], b: tuple[Array, SVD]) -> tuple[Array, SVD]:
+        return select(model.decrease(a[0]) > model.decrease(b[0]), a, b)
+
+    def is_outside(q: Array) -> Array:
+        return (q < lower) | (q > upper)
+
+    def one_round(carry: tuple[Array, Array, Array, tuple[Array, SVD]]) -> tuple:
+        rounds, q, free, best = carry
+        free &= ~is_outside(q)
+        pinned = jnp.where(free, 0, jnp.clip(q, lower, upper))
+        rest = SVD.of(model._replace(c=model.c + matvec(model.R, pinned)), free)
+        q = pinned + rest.step(damping)
+        return rounds + 1, q, free, better((jnp.clip(q, lower, upper), rest), best)
+
+    room = jnp.where(q > 0, upper, lower) / q
+    moving = jnp.where(room > 0, q, 0)
+    shortened = jnp.clip(jnp.min(jnp.where(room > 0, room, 1), initial=1) * moving, lower, upper)
+    best = better((shortened, spectrum), (jnp.clip(q, lower, upper), spectrum))
+    start = jnp.int32(0), q, spectrum.free, best
+    return while_loop(lambda carry: is_outside(carry[1]).any() & (carry[0] < MOST_ROUNDS), one_round, start)[3]
+
+
+# Of the step's length: the most that its acceleration may have.
+MOST_BEND = 0.75
+# While a step gains more than this share of f, the residuals may be on their way to 0, and need no S.
+FAST_GAIN = 0.2
+
+
+def acceleration(q: Array, s: Array, change: Array, columns: Array, spectrum: Spectrum, damping: Array) -> Array:
+    """Half the geodesic acceleration of Transtrum and Sethna (2012), with ΔJ over s in place of a second derivative."""
+    t = dot(s, q) / dot(s, s)
+    second_derivative = matmul(t * (2 * q - t * s), change)
+    e = -spectrum.solve(matvec(columns, second_derivative), damping)
+    e *= jnp.minimum(1, MOST_BEND * jnp.linalg.norm(q) / jnp.linalg.norm(e))
+    return jnp.where(jnp.isfinite(e).all(), 0.5 * e, 0)
+
+
+def second_order_term(S: Array, s: Array, D: Array, old: Fit, new: Fit) -> tuple[Array, Array]:
+    """S ≈ Σψᵢ∇²rᵢ by Dennis, Gay and Welsch (1981), and whether the old S predicted the step far better than none.
+
+    With a loss, S learns its curvature too.
+    """
+    unit, decrease = old.unit, old.decrease_to(new)
+    g, Js, Ss = matvec(old.Jt, old.psi / unit) / D, old.weighted(matmul(s / D, old.Jt)), matvec(S, s)
+    error = decrease + dot(g, s) + 0.5 * dot(Js, Js)
+    is_better = (decrease < FAST_GAIN * old.cost(unit)) & (2 * jnp.abs(error + 0.5 * dot(s, Ss)) < jnp.abs(error))
+
+    z = matvec(new.Jt - old.Jt, new.psi / unit) / D
+    if old.robust is not None and new.robust is not None:
+        z += matvec(new.Jt, (new.robust.weights - old.robust.weights) * old.r / unit) / D
+    y = matvec(new.Jt, new.psi / unit) / D - g
+    shrinking = jnp.fmin(1, jnp.abs(dot(s, z) / dot(s, Ss)))
+    u, w = y / dot(s, y), z - shrinking * Ss
+    update = jnp.outer(w, u) + jnp.outer(u, w) - dot(w, s) * jnp.outer(u, u)
+    S = shrinking * S + jnp.where(dot(s, y) > 0, update, 0)
+    return jnp.where(jnp.isfinite(S).all(), S, 0), is_better
+
+
+# So many faint steps that fail, or that predict no less than earlier ones, end a solve.
+MOST_SETBACKS = 2
+
+
+class Forecast(NamedTuple):
+    """Of one step, in the unit of the residuals where it starts."""
+
+    decrease: Array
+    slope: Array
+    length: Array
+    rounding: Array  # of f
+    is_damped: Array
+
+    @property
+    def is_faint(self) -> Array:
+        return (self.decrease > 0) & (self.decrease <= self.rounding)
+
+
+class GainRatio(Record):
+    radius: Array  # of Dp
+    forecast: Forecast
+    least_faint: Array  # the square root of the least decrease that a faint step has predicted
+    setbacks: Array
+    has_shrunk: Array  # until it has, a step may be faint only because the start was far too small
+
+    @staticmethod
+    def start(dtype: Any) -> "GainRatio":
+        radius, *numbers = (jnp.zeros((), dtype) for _ in range(5))
+        forecast = Forecast(*numbers, jnp.array(False))  # type: ignore[call-arg]
+        return GainRatio(radius, forecast, jnp.full((), jnp.inf, dtype), jnp.zeros((), jnp.int32), jnp.array(False))
+
+    def judged(self, decrease: Array, unit: Array) -> tuple["GainRatio", Array]:
+        """Also whether the step is accepted. The decrease is −∞ if anything at its end is not finite."""
+        forecast = self.forecast
+        is_lost = forecast.is_faint & (jnp.abs(decrease) <= forecast.rounding)
+        is_growing = is_lost & forecast.is_damped & ~self.has_shrunk
+        ratio = jnp.where(forecast.decrease > 0, decrease / forecast.decrease, 0)
+        ratio = jnp.where(is_growing | (is_lost & ~forecast.is_damped), 1, ratio)
+        accepted, length = ratio > 1e-4, unit * forecast.length
+        parabola = jnp.nan_to_num(jnp.clip(0.5 * forecast.slope / (forecast.slope + decrease), 0.1, 0.5), nan=0.1)
+        grown = jnp.where((ratio > 0.75) | ~forecast.is_damped, 2 * length, self.radius)
+        radius = jnp.where(ratio < 0.25, jnp.where(decrease >= 0, 0.5, parabola) * length, grown)
+
+        promise, is_faint = unit * jnp.sqrt(jnp.abs(forecast.decrease)), forecast.decrease <= forecast.rounding
+        is_setback = forecast.is_faint & ((decrease < -forecast.rounding) | (promise > 0.5 * self.least_faint))
+        has_gained = (accepted & ~is_faint) | is_growing
+        least = jnp.where(forecast.is_faint, jnp.minimum(promise, self.least_faint), self.least_faint)
+        setbacks = jnp.where(has_gained, 0, self.setbacks + is_setback)
+        least = jnp.where(has_gained, jnp.inf, least)
+        return GainRatio(radius, forecast, least, setbacks, self.has_shrunk | (ratio < 0.25)), accepted

@@ -1,1 +1,0 @@
-"""The quadratic subproblem of SQP, in which a constraint may be violated at a price."""

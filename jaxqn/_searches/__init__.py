@@ -1,1 +1,0 @@
-"""Searches for a step length. They see only scalars."""

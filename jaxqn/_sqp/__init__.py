@@ -1,0 +1,1 @@
+"""Sequential quadratic programming: the search, the elastic step and its quadratic program."""
