@@ -17,7 +17,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
 
-PYTEST = "-m pytest -n auto --maxprocesses 4 --dist loadfile"
+PYTEST = "-m pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder"
 # The examples of the manual reach every feature. The others test what depends most on the version of JAX.
 QUICK = "tests/test_docs.py tests/test_kernel.py tests/test_eager.py tests/test_habits.py tests/test_public.py"
 

@@ -14,10 +14,9 @@ import jaxqn
 from bench import problems
 from bench.constrained_peers import Judge, first_pass, ipopt, slsqp
 from bench.tools import geometric_mean, table
-from jaxqn._api.tracing import trace_problem
-from jaxqn._implicit.condition import Inputs
-from jaxqn._implicit.rule import attach
-from jaxqn._problems.evaluation import ConstraintPair
+from jaxqn._api.solve import trace_functions
+from jaxqn._implicit.rule import Inputs, attach
+from jaxqn._problems.problem import ConstraintPair
 from jaxqn._results.result import solver_state
 
 TOLERANCES = {"gtol": 1e-6, "ctol": 1e-7}
@@ -142,8 +141,8 @@ def derivative_verdict(name):
         """What differentiating the solve does, without compiling its loop."""
         moved = _moved(problem, theta)
         constraints = ConstraintPair(moved.equality, moved.inequality)
-        _, traced, _ = trace_problem(state.problem, moved.fun, constraints, (), state.trial, None, state)
-        return attach(Inputs(traced, state.problem.term, None), state).x.blocks[0]
+        _, traced, _ = trace_functions(state, moved.fun, constraints, ())
+        return attach(Inputs(traced.function, state.problem.given_box, None), state).x.blocks[0]
 
     slope = jax.jit(jax.jacfwd(attached))(0.0, solver_state(found.state))
     difference = lambda h: (solve(_moved(problem, np.array([h])), found.x, gtol=0, maxfun=100).x - found.x) / h

@@ -4,23 +4,20 @@ import importlib
 from types import ModuleType
 
 from jaxqn import curvature
-from jaxqn._api.fits import covariance, least_squares, root
-from jaxqn._api.minimize import minimize
-from jaxqn._api.stepwise import ask, init, result, resume, step, tell
+from jaxqn._api.minimize import least_squares, minimize, root
+from jaxqn._api.stepwise import ask, covariance, init, result, resume, step, tell
 from jaxqn._driver.state import Implicit
-from jaxqn._methods.broyden_class import BroydenClass
+from jaxqn._methods.bns import CorrectedBNS, ScaledBNS
 from jaxqn._methods.broyden_root import Broyden, Multisecant
-from jaxqn._methods.corrected_bns import CorrectedBNS
 from jaxqn._methods.dense import BFGS, SR1, SSBroyden
-from jaxqn._methods.lbfgs import LBFGS
+from jaxqn._methods.lbfgs import LBFGS, BroydenClass
 from jaxqn._methods.lsr1 import LSR1
 from jaxqn._methods.reduced_hessian import LRHR, RHR
-from jaxqn._methods.scaled_bns import ScaledBNS
 from jaxqn._results.covariance import Covariance
 from jaxqn._results.plot import plot
 from jaxqn._results.result import Result, State
-from jaxqn._saving.exporting import register as _register_for_export
 from jaxqn._saving.state import export_state, import_state
+from jaxqn._saving.state import register as _register_for_export
 from jaxqn._status import Status
 
 __version__ = "0.2.0"

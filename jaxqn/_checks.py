@@ -4,8 +4,8 @@ import contextlib
 import functools
 import numbers
 import operator
-from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Callable, Collection, Iterator
+from typing import Any, ParamSpec
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqn._algebra.pytrees import is_numeric
+from jaxqn._algebra.pytrees import T, is_numeric
 
 UNLIMITED = np.iinfo(np.int32).max
 
@@ -23,17 +23,12 @@ class ArgumentError(TypeError, ValueError):
 
 
 @contextlib.contextmanager
-def advising(
-    kind: type[Exception] | tuple[type[Exception], ...],
-    words: str,
-    advice: str,
-    when: Callable[[], bool] = lambda: True,
-) -> Iterator[None]:
+def advising(kind: type[Exception] | tuple[type[Exception], ...], words: str, advice: str) -> Iterator[None]:
     """Add advice to the message of such an error of JAX's. It keeps its type and its traceback."""
     try:
         yield
     except kind as error:
-        if words in str(error) and when():
+        if words in str(error):
             error.args = (f"{error}\n{advice}",)
         raise
 
@@ -116,7 +111,6 @@ def _not_negative(name: str, value: ArrayLike, allow_zero: bool) -> Any:
 
 
 P = ParamSpec("P")
-T = TypeVar("T")
 
 EXACT = "Leave it out: JAX differentiates the function exactly."
 NO_HESSIAN = "Leave it out: the solver learns the curvature. For a first guess of its inverse, pass `hess_inv0`."
@@ -155,3 +149,8 @@ def translating(advice: dict[str, str]) -> Callable[[Callable[P, T]], Callable[P
         return checked
 
     return decorated
+
+
+def refuse_unknown(given: Collection[str], known: Collection[str], owner: str) -> None:
+    if unknown := [f"`{name}`" for name in given if name not in known]:
+        raise TypeError(f"{owner} has no option {', '.join(unknown)}. Its options are {', '.join(known)}.")

@@ -1,9 +1,13 @@
-"""Why a solve stopped."""
+"""Why a solve stopped, and the caller's tolerances and limits."""
 
 import enum
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+
+from jaxqn._algebra.pytrees import Record
+from jaxqn._checks import UNLIMITED, count, tolerance
 
 
 class Status(enum.IntEnum):
@@ -18,10 +22,11 @@ class Status(enum.IntEnum):
         MAXFUN: `maxfun` is reached.
         NONFINITE_START: A value or a derivative at x0 is NaN or infinite.
         NO_PROGRESS: f does not fall as its gradient predicts.
-        UNBOUNDED: f falls without limit, or x runs off to infinity as f falls.
+        UNBOUNDED: f falls without limit.
         INVALID_BOUNDS: Traced bounds leave no room, or a traced `l1` weight is negative.
         INFEASIBLE: No step nearby lowers the violation of the constraints.
         STOPPED: The callback returned True.
+        ILL_CONDITIONED: The precision cannot resolve the answer: variables have nearly the same effect.
     """
 
     RUNNING = -1
@@ -36,14 +41,43 @@ class Status(enum.IntEnum):
     INVALID_BOUNDS = 8
     INFEASIBLE = 9
     STOPPED = 10
+    ILL_CONDITIONED = 11
 
 
 Case = tuple[Array, Status]  # a condition, and the status that it calls for
 
 
-def first_of(status: Array, *cases: Case) -> Array:
-    """A running status becomes that of the first case that holds. Any other stays."""
-    chosen = jnp.full_like(status, Status.RUNNING.value)
+def status_of(*cases: Case) -> Array:
+    """That of the first case that holds, or `RUNNING`."""
+    chosen = jnp.int32(Status.RUNNING.value)
     for holds, code in reversed(cases):
         chosen = jnp.where(holds, code.value, chosen)
-    return jnp.where(status == Status.RUNNING.value, chosen, status)
+    return chosen
+
+
+def first_of(status: Array, *cases: Case) -> Array:
+    """A running status becomes that of the first case that holds. Any other stays."""
+    return jnp.where(status == Status.RUNNING.value, status_of(*cases), status)
+
+
+# SciPy's limit. It applies only if the caller gives neither `maxiter` nor `maxfun`.
+DEFAULT_MAXFUN = 15000
+
+
+class Limits(Record):
+    """They are data, so a new value compiles nothing."""
+
+    gtol: Array | None  # for a root, `tol`
+    ftol: Array | None
+    max_step: Array | None
+    maxiter: Array
+    maxfun: Array
+
+    @staticmethod
+    def checked(dtype: Any, gtol: Any, ftol: Any, max_step: Any, maxiter: Any, maxfun: Any) -> "Limits":
+        if maxiter is None and maxfun is None:
+            maxfun = DEFAULT_MAXFUN
+        counts = {"maxiter": maxiter, "maxfun": maxfun}
+        maxiter, maxfun = (count(name, UNLIMITED if most is None else most) for name, most in counts.items())
+        gtol, ftol = tolerance("gtol", gtol, dtype), tolerance("ftol", ftol, dtype)
+        return Limits(gtol, ftol, tolerance("max_step", max_step, dtype, allow_zero=False), maxiter, maxfun)

@@ -1,7 +1,12 @@
-"""Tests run in 64-bit mode, on two virtual devices. A float32 test passes float32 arrays."""
+"""Tests run as users do: in 32-bit mode, on one device.
+
+A case whose id names a dtype gets the mode for it. The mark `float64` is for tests that need more digits than float32
+has. Those marked `two_devices` run in a process of their own, which test_devices.py starts.
+"""
 
 import gc
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -15,15 +20,27 @@ os.environ |= {"MALLOC_TOP_PAD_": str(2**28), "MALLOC_TRIM_THRESHOLD_": str(2**3
 # Each worker has one core, which the idle threads of another's BLAS would spin on.
 os.environ |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 2)
 # Source locations in the programs, and frequent collections while tracing, would add a sixth to the time.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 20, 100)
 
 
+def pytest_collection_modifyitems(items):
+    has_two = jax.config.jax_num_cpu_devices == 2
+    items[:] = [item for item in items if bool(item.get_closest_marker("two_devices")) == has_two]
+    items.sort(key=lambda item: item.path.name != "test_devices.py")  # the longest test starts first
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    case = item.name.partition("[")[2]
+    is_double = "float64" in case or ("float32" not in case and item.get_closest_marker("float64") is not None)
+    jax.config.update("jax_enable_x64", is_double)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
-    """Each compiled program holds memory maps, and a process may have only so many."""
+    """Each compiled program holds memory maps, and on Linux a process may have only 65,530."""
     yield
-    jax.clear_caches()
+    if (maps := Path("/proc/self/maps")).exists() and maps.read_text().count("\n") > 25_000:
+        jax.clear_caches()

@@ -5,15 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._methods import registry
-from jaxqn._steps.protocol import Algorithm, BoundedModel, FullMatrix, Model
+from jaxqn._steps.protocol import Model
 
 
-def methods(ability=Algorithm):
+def methods(can=lambda entry: True):
     """What a user calls each method of minimisation that has an ability."""
-    return [(*entry.spellings, "auto")[0] for entry in registry.entries(ability=ability)]
+    return [entry.spellings[0] for entry in registry.entries() if can(entry)]
 
 
-METHODS, LINE_METHODS, BOUNDED, DENSE = map(methods, (Algorithm, Model, BoundedModel, FullMatrix))
+METHODS, LINE_METHODS = methods(), methods(lambda entry: issubclass(entry.algorithm, Model))
+BOUNDED, DENSE = methods(lambda entry: entry.in_box), methods(lambda entry: entry.is_dense)
 LIMITED = [method for method in METHODS if method not in DENSE]
 CENTRE = np.array([1.0, -2.0, 3.0])
 WEIGHTS = np.array([1.0, 5.0, 25.0])

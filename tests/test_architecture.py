@@ -17,6 +17,8 @@ from tests.methods import test_laws as laws
 from tests.objectives import CENTRE, METHODS, assert_close, assert_identical, bowl, methods
 from tests.optax_adapter.looping import train
 
+pytestmark = pytest.mark.float64
+
 PACKAGE = Path(jaxqn.__file__).parent
 PAGE = (Path(__file__).parent.parent / "docs/architecture.md").read_text(encoding="utf-8")
 X0 = np.zeros(3)

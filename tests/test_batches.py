@@ -8,6 +8,8 @@ import jaxqn
 from jaxqn import Status
 from tests.objectives import CENTRE, METHODS, assert_close, bowl
 
+pytestmark = pytest.mark.float64
+
 CENTRES = np.random.default_rng(0).normal(size=(6, 3)) * [[1], [3], [1], [10], [0.1], [1]]
 
 
@@ -21,7 +23,7 @@ def test_one_bad_lane_leaves_the_others_alone(method, capfd):
         return jaxqn.minimize(bowl, np.zeros(3), (centre,), method=method, maxiter=maxiter)
 
     limits = np.array([500, 500, 500, 500, 500, 3])
-    batch, alone = jax.jit(jax.vmap(solve))(centres, limits), jax.jit(solve)
+    batch, alone = jax.jit(jax.vmap(solve))(centres, limits), solve
     batch = jax.device_get(batch)
     assert capfd.readouterr() == ("", "")
     assert batch.success.tolist() == [True, True, False, True, True, False]
@@ -34,7 +36,7 @@ def test_one_bad_lane_leaves_the_others_alone(method, capfd):
         assert_close(batch.x[lane], centres[lane], 1e-4)
     # The lane that stopped early has kept its history while the others ran.
     frozen, single = jax.tree.map(lambda leaf: leaf[5], batch), alone(centres[5], 3)
-    assert_close(jax.tree.leaves((frozen.x, frozen.hess_inv)), jax.tree.leaves((single.x, single.hess_inv)), 1e-7)
+    assert_close((frozen.x, frozen.hess_inv.todense()), (single.x, single.hess_inv.todense()), 1e-7)
 
 
 def test_a_batch_takes_as_many_passes_as_its_slowest_lane():

@@ -9,11 +9,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxqn
 from jaxqn import Status
-from jaxqn._algebra.space import Space
-from jaxqn._algebra.vectors import Vector, _gram_in_chunks, where
-from jaxqn._problems.terms import Box
-from jaxqn._steps.bounds import target, two_metric_direction
+from jaxqn._algebra.vectors import Vector
+from jaxqn._problems.point import Box
+from jaxqn._steps.line import two_metric_direction
 from jaxqn.curvature._matrix import unwrap
+
+pytestmark = pytest.mark.float64
 
 INF = np.inf
 C, W = np.array([1.0, -2.0, 3.0]), np.array([1.0, 5.0, 25.0])
@@ -155,38 +156,6 @@ def test_resume_and_max_step():
     assert_array_equal(whole.x, resumed.x)
 
 
-def test_gram_matrix_in_chunks():
-    rows, weights = np.split(np.random.default_rng(0).normal(size=(5, 2345)), [4])
-    assert_allclose(_gram_in_chunks(rows, weights[0], 3), (rows[:3] * weights) @ rows.T, rtol=1e-10)
-
-
-@jax.jit
-def compact_target(S, Y, initial, x, g, lower, upper):
-    H = jaxqn.curvature.InverseBFGS.from_pairs(S, Y, memory=4, initial=initial)
-    x, g, *bounds = (Vector((v,)) for v in (x, g, lower, upper))
-    free = where(Box(*bounds, None).held(x, g), g.zeros_like(), g)
-    return H.todense(), Space.of(initial).flatten(target(unwrap(H).scaled_pairs(), x, g, free, Box(*bounds, None)))
-
-
-@pytest.mark.parametrize("seed", range(12))
-def test_step_against_dense_cauchy_search_and_subspace_solve(seed):
-    rng = np.random.default_rng(seed)
-    S = rng.normal(size=(6, 9))
-    Y, initial = S * rng.uniform(0.5, 9, size=(6, 9)), rng.uniform(0.5, 2, 9)
-    lower, upper, g = np.where(rng.random(9) < 0.3, -INF, -1.0), np.ones(9), 2 * rng.normal(size=9)
-    x = np.clip(1.5 * rng.normal(size=9), lower, upper)
-    H, found = compact_target(S, Y, initial, x, g, lower, upper)
-
-    B, t = np.linalg.inv(H), 1.0
-    while (z := np.clip(x - t * initial * g, lower, upper) - x) @ (0.99 * g + 0.5 * B @ z) > 0:
-        t *= min(0.5, -(g @ z) / (z @ B @ z))
-    free = (lower < x - t * initial * g) & (x - t * initial * g < upper)
-    z[free] -= np.linalg.solve(B[np.ix_(free, free)], (g + B @ z)[free])
-    expected = np.clip(x + z, lower, upper)
-    assert g @ (expected - x) < 0
-    assert_allclose(found, expected, atol=1e-11)
-
-
 @pytest.mark.parametrize("seed", range(8))
 def test_the_two_metric_direction_against_a_dense_subspace_solve(seed):
     rng = np.random.default_rng(seed)
@@ -194,7 +163,7 @@ def test_the_two_metric_direction_against_a_dense_subspace_solve(seed):
     H = jaxqn.curvature.InverseBFGS.from_pairs(S, S * rng.uniform(0.5, 9, size=(4, 12)), memory=4, initial=initial)
     lower, upper, g = np.where(rng.random(12) < 0.3, -INF, -1.0), np.ones(12), rng.normal(size=12)
     x = np.clip(1.5 * rng.normal(size=12), lower, upper)
-    *vectors, low, high = (Vector((jnp.asarray(v),)) for v in (initial, x, g, lower, upper))
+    *vectors, low, high = (Vector((jnp.asarray(v),)) for v in (x, g, lower, upper))
     (found,) = two_metric_direction(unwrap(H), *vectors, Box(low, high, None)).blocks
 
     expected, B = np.clip(x - initial * g, lower, upper) - x, np.linalg.inv(H.todense())

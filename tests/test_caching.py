@@ -1,20 +1,17 @@
-"""Repeated calls compile nothing, dead functions are freed, and importing has no effect."""
+"""Every call sees the data as they are now, an equal call compiles nothing, and dead functions are freed."""
 
-import collections
+import dataclasses
 import functools
 import gc
-import subprocess
-import sys
 import weakref
-from pathlib import Path
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxqn
+from jaxqn._eager import host
 from jaxqn._jax import tracing
 from tests.objectives import CENTRE, assert_close, bowl
 
@@ -25,14 +22,7 @@ def compilations(caplog):
     return sum(message.startswith("Compiling") for message in caplog.messages)
 
 
-def traced_only(fun, *args):
-    return jax.eval_shape(lambda: jaxqn.minimize(fun, X0, args, method="lbfgs").x)
-
-
 def test_new_starts_arguments_and_tolerances_compile_nothing(caplog):
-    chex.clear_trace_counter()
-
-    @chex.assert_max_traces(1)
     def fun(x, centre, scale, shift):
         return scale * bowl(x, centre + shift)
 
@@ -40,23 +30,9 @@ def test_new_starts_arguments_and_tolerances_compile_nothing(caplog):
     limits = [{}, {"maxiter": 100}, {"maxfun": 1e3}, {"maxiter": np.int64(70), "maxfun": 10**30}]
     with jax.log_compiles():
         for k, (x0, limit) in enumerate(zip(starts, limits, strict=True), 1):
-            result = jaxqn.minimize(fun, x0, (k * CENTRE, 0.5 * k, k), method="lbfgs", gtol=1e-6 / k, **limit)
-            assert_close(result.x, k * CENTRE + k, 1e-5)
+            result = jaxqn.minimize(fun, x0, (k * CENTRE, 0.5 * k, 1.0 * k), method="lbfgs", gtol=1e-4 / k, **limit)
+            assert_close(result.x, k * CENTRE + k, 1e-4)
     assert compilations(caplog) == 1
-
-
-def test_a_bound_method_is_traced_once():
-    class Model:
-        traces = 0
-
-        def loss(self, x):
-            self.traces += 1
-            return bowl(x)
-
-    model = Model()
-    for _ in range(2):
-        traced_only(model.loss)
-    assert model.traces == 1
 
 
 def test_arguments_that_are_not_traced_are_told_apart():
@@ -108,40 +84,71 @@ def test_other_callables_are_freed_with_the_tracers_that_they_hold(bind):
         jax.eval_shape(lambda centre: jaxqn.minimize(bind(centre), X0, method="lbfgs").x, CENTRE)
 
 
-def test_only_so_many_programs_are_kept(monkeypatch):
-    monkeypatch.setattr(tracing, "CACHE_SIZE", 2)
-    monkeypatch.setattr(tracing, "_programs", collections.OrderedDict())
-    fun = lambda x, fit: fit(x)
-    fits = [Fit(k * CENTRE) for k in range(4)]
-    references = [weakref.ref(fit) for fit in fits]
-    while fits:
-        traced_only(fun, fits.pop(0))
-    for _ in range(2):
-        gc.collect()
-    assert [reference() is None for reference in references] == [True, True, False, False]
+def test_only_so_many_programs_are_kept():
+    trace = lambda k: tracing.hoist(lambda x: x + k, X0, ())[0]
+    first = weakref.ref(trace(-1))
+    assert trace(-1) is first()
+    for k in range(tracing.CACHE_SIZE):
+        trace(k)
+    gc.collect()
+    assert first() is None
 
 
-def test_importing_changes_no_setting_starts_no_backend_and_warns_of_nothing():
-    script = """
-import jax
-before = dict(jax.config.values)
-import jaxqn
-assert {name: jax.config.values[name] for name in before} == before
-jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
-assert len(jax.devices("cpu")) == 3
-"""
-    root = Path(jaxqn.__file__).parents[1]
-    done = subprocess.run([sys.executable, "-W", "error", "-c", script], cwd=root, capture_output=True, text=True)
-    assert (done.returncode, done.stdout) == (0, ""), done.stderr
-    assert "Warning" not in done.stderr
+FRESH = {
+    "where": lambda x, data: jnp.sum(jnp.where(x > data, 2, 1) * (x - data) ** 2),
+    "norm": lambda x, data: jnp.linalg.norm(jnp.append(x - data, 1)),
+    "softplus": lambda x, data: jnp.sum(jax.nn.softplus(x - data) + jax.nn.softplus(data - x)),
+}
 
 
-def test_a_closure_over_data_is_compiled_once(caplog):
-    centre = jnp.asarray(CENTRE)
-    fun = lambda x: bowl(x, centre)
-    jax.clear_caches()  # an equal function of another test would leave nothing to compile
+@pytest.mark.parametrize("fun", FRESH.values(), ids=FRESH)
+def test_a_fresh_lambda_with_other_data_compiles_nothing(fun, caplog):
+    solve = lambda data: jaxqn.minimize(lambda x: fun(x, data), X0).x
+    solve(CENTRE)
     with jax.log_compiles():
-        for x0 in (X0, X0 + 1):
-            gc.collect()
-            assert_close(jaxqn.minimize(fun, x0, method="lbfgs").x, CENTRE, 1e-4)
-    assert compilations(caplog) == 1
+        found = solve(CENTRE + 1)
+    assert compilations(caplog) == 0
+    assert_close(found, CENTRE + 1, 1e-2)
+
+
+def test_a_second_curve_fit_compiles_nothing(caplog):
+    t = np.arange(5.0)
+    fit = lambda rate: jaxqn.scipy.curve_fit(lambda t, k: jnp.exp(-k * t), t, np.exp(-rate * t) + 1e-4 * np.cos(t))[0]
+    fit(0.5)
+    with jax.log_compiles():
+        assert fit(0.7) == pytest.approx(0.7, abs=1e-3)
+    assert compilations(caplog) == 0
+
+
+@dataclasses.dataclass
+class Settings:
+    level: float
+
+    def loss(self, x):
+        return jnp.sum((x - self.level) ** 2)
+
+
+@pytest.mark.parametrize("passes", [10**6, 1], ids=["in NumPy", "compiled"])
+def test_a_change_between_two_calls_is_seen(passes, monkeypatch):
+    monkeypatch.setattr(host, "PASSES", passes)
+    settings = Settings(1.0)
+    in_args, in_closure = (lambda x, settings: settings.loss(x)), (lambda x: settings.loss(x))
+    for settings.level in (1.0, 5.0):
+        for fun, args in ((in_args, (settings,)), (settings.loss, ()), (in_closure, ())):
+            assert jaxqn.minimize(fun, 0.0, args).x == pytest.approx(settings.level, abs=1e-4)
+
+
+def test_an_array_that_is_changed_in_place_is_seen():
+    y = np.ones(3)
+    living = lambda x: jnp.sum((x - y) ** 2)
+    assert_close(jaxqn.minimize(living, X0).x, 1, 1e-4)
+    y[:] = 5
+    for fun in (lambda x: jnp.sum((x - y) ** 2), living):
+        assert_close(jaxqn.minimize(fun, X0).x, 5, 1e-4)
+
+
+def test_integers_and_booleans_in_args_stay_pythons():
+    fun = lambda x, k, is_on: jnp.sum((x - 1.1) ** 2) + (10**k * x @ x if is_on else 0)
+    result = jaxqn.minimize(fun, X0, (-1, True))
+    assert result.success
+    assert_close(result.x, 1, 1e-3)

@@ -10,6 +10,8 @@ import jaxqn
 from tests import likelihoods
 from tests.objectives import full_jit
 
+pytestmark = pytest.mark.float64
+
 DTYPES = pytest.mark.parametrize("dtype", ["float64", "float32"])
 RANDOM = np.random.default_rng(0)
 DESIGN, RESPONSE = RANDOM.normal(size=(40, 4)) * [1, 10, 0.1, 3], RANDOM.normal(size=40)
@@ -100,6 +102,19 @@ def test_what_the_data_do_not_determine_gets_infinity(name, dtype):
     # With the first entry held, the Hessian is regular.
     H = jax.hessian(fun)(np.asarray(result.x, float), DESIGN, RESPONSE)[1:, 1:]
     np.testing.assert_allclose(stderr[3], np.sqrt(np.linalg.inv(H)[-1, -1]), rtol=1e-3)
+
+
+@DTYPES
+def test_the_intercepts_of_a_softmax_get_infinity_in_every_fit(dtype):
+    def errors(data):
+        result = jaxqn.minimize(softmax, np.array([1, 2, 0.5, 0.1], dtype), data)
+        H = jax.hessian(softmax)(result.x, *data)[1:, 1:]
+        return result.success, jaxqn.covariance(softmax, result, data).stderr, jnp.sqrt(jnp.linalg.inv(H)[-1, -1])
+
+    X, y = np.moveaxis(np.random.default_rng(0).normal(size=(1000, 40, 2)).astype(dtype), 2, 0)
+    success, stderr, of_slope = full_jit(lambda data: jax.lax.map(errors, data))((X[..., None], y + 0.5))
+    assert success.all() and np.isposinf(stderr[:, :3]).all()
+    np.testing.assert_allclose(stderr[:, 3], of_slope, rtol=1e-3)
 
 
 @DTYPES

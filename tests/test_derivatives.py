@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import jaxqn
 
+pytestmark = pytest.mark.float64
+
 Q, B = np.array([[2.0, 1.0], [1.0, 3.0]]), np.array([1.0, -4.0])
 APPROXIMATE = jaxqn.Implicit(on_failure="approximate")
 

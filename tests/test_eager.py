@@ -12,15 +12,13 @@ import pytest
 from jax import lax
 
 import jaxqn
-from jaxqn._api import eager
+from jaxqn._eager import host
 from jaxqn._eager.interpreter import in_numpy
 from tests.objectives import CENTRE, METHODS, assert_close, assert_identical, bowl, valley
 
+pytestmark = pytest.mark.float64
+
 X0 = np.linspace(-1, 0.5, 6)
-
-
-def compilations(caplog):
-    return sum(message.startswith("Compiling") for message in caplog.messages)
 
 
 @pytest.mark.parametrize(
@@ -71,44 +69,28 @@ def test_the_rules_agree_with_jax_at_the_edges(operation):
 @pytest.fixture
 def handed_over(monkeypatch):
     """The counts of evaluations at which the compiled loop took charge."""
-    counts, run = [], eager._run_compiled
-    monkeypatch.setattr(eager, "_run_compiled", lambda *inputs: counts.append(int(inputs[3].nfev)) or run(*inputs))
+    counts, run = [], host._in_stretches
+    monkeypatch.setattr(host, "_in_stretches", lambda *inputs: counts.append(int(inputs[3].nfev)) or run(*inputs))
     return counts
 
 
-def test_a_long_solve_changes_over_at_the_same_point_however_it_is_broken(handed_over, monkeypatch):
-    monkeypatch.setattr(eager, "MOST_STEPS", 10_000)
-    fun = lambda x: valley(x) + 0 * jnp.sin(x[0])
-    whole = jaxqn.minimize(fun, X0, maxfun=999)
-    (at,) = handed_over
-    assert whole.success and 2 < at < 30
-    monkeypatch.setattr(eager, "SECONDS_AWAY", 0)
-    for maxfun in (2, at, 30):
-        assert_identical(jaxqn.resume(fun, jaxqn.minimize(fun, X0, maxfun=maxfun).state, maxfun=999), whole)
-
-    handed_over.clear()
-    for _ in range(2):
-        assert_close(jaxqn.minimize(fun, X0).x, whole.x, 1e-4)
-    assert handed_over == [at, 0]
+def test_the_loop_is_compiled_once_the_work_in_numpy_has_paid_for_it(handed_over, monkeypatch):
+    monkeypatch.setattr(host, "PASSES", 20)
+    solve = lambda **limits: jaxqn.minimize(lambda x: valley(x) + 0 * jnp.sin(x[0]), X0, **limits)
+    for _ in range(6):
+        solve(maxfun=2)
+    assert not handed_over
+    first, second = solve(), solve()
+    assert handed_over == [8, 0] and first.success
+    assert_close(first.x, second.x, 1e-4)
+    monkeypatch.setattr(host, "SECONDS_AWAY", 0)
+    assert_identical(jaxqn.resume(lambda x: valley(x) + 0 * jnp.sin(x[0]), solve(maxfun=9).state, maxfun=15000), second)
 
 
-def test_only_a_call_that_is_repeated_is_compiled_at_once(handed_over):
-    fun = lambda x: bowl(x) + 0 * jnp.cos(x[0])
-    for maxiter in range(1, 9):
-        jaxqn.resume(fun, jaxqn.minimize(fun, np.zeros(3), maxiter=maxiter).state)
-    for k in range(eager.MOST_REPEATS + 2):
-        assert len(handed_over) == max(0, k - eager.MOST_REPEATS)
-        assert_close(jaxqn.minimize(fun, np.full(3, float(k))).x, CENTRE, 1e-4)
-
-
-def test_a_fresh_lambda_with_other_numbers_and_data_compiles_nothing(caplog):
-    def solve(a, data):
-        return jaxqn.minimize(lambda x: jnp.sum((x - a * jnp.asarray(data)) ** 2), np.zeros(3)).x
-
-    solve(2.0, CENTRE)
-    with jax.log_compiles():
-        assert_close(solve(3.0, CENTRE + 1), 3 * (CENTRE + 1), 1e-6)
-    assert compilations(caplog) == 0
+def test_a_few_short_constrained_solves_are_not_compiled(handed_over):
+    for radius in range(1, 9):
+        assert jaxqn.minimize(lambda x: jnp.sum(jnp.sinh(x)), X0, inequality=lambda x, r=radius: r / 9 - x @ x).success
+    assert not handed_over
 
 
 def test_functions_that_differ_are_never_confused():
@@ -139,7 +121,7 @@ def test_functions_that_differ_are_never_confused():
 
 
 def test_the_caller_keeps_its_arrays(monkeypatch):
-    monkeypatch.setattr(eager, "MOST_REPEATS", 0)
+    monkeypatch.setattr(host, "MOST_ENTRIES", 0)
     x0, upper, gtol = jnp.zeros(3), jnp.full(3, 9.0), jnp.asarray(1e-6)
     for _ in range(2):
         assert_close(jaxqn.minimize(bowl, x0, bounds=(None, upper), gtol=gtol).x, CENTRE, 1e-4)
@@ -159,4 +141,4 @@ jaxqn.minimize(valley, x0, method="lbfgs", maxiter=10**9).x.block_until_ready()
 """
     root = Path(jaxqn.__file__).parents[1]
     done = subprocess.run([sys.executable, "-c", script], cwd=root, capture_output=True, text=True, timeout=120)
-    assert "_run_compiled" in done.stderr and "KeyboardInterrupt" in done.stderr
+    assert "_in_stretches" in done.stderr and "KeyboardInterrupt" in done.stderr

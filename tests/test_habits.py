@@ -18,12 +18,6 @@ from tests.objectives import CENTRE, assert_close, assert_identical, bowl
 X0 = np.zeros(3, np.float32)
 
 
-@pytest.fixture(autouse=True)
-def in_32_bits():
-    with jax.enable_x64(False):
-        yield
-
-
 def test_a_module_with_dropout_keeps_its_key():
     nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # it can lag behind the newest JAX
     rngs, X = nnx.Rngs(0), jnp.eye(2)

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import jaxqn
 from tests.objectives import DENSE, LIMITED
 
+pytestmark = pytest.mark.float64
+
 RNG = np.random.default_rng(0)
 N = 6
 FACTOR = RNG.normal(size=(N, N))

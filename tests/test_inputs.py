@@ -16,6 +16,8 @@ import jaxqn
 from jaxqn import Status
 from tests.objectives import CENTRE, METHODS, assert_close, bowl, valley
 
+pytestmark = pytest.mark.float64
+
 N = 5
 MEASUREMENT = 3 * N  # the evaluations of one measurement of the curvature, with a few that are tried again
 RATES = np.array([2.0, 10.0, 50.0])

@@ -1,4 +1,4 @@
-"""What has been released keeps working. Each file in `released/` lists a release's names, and is never edited.
+"""What has been released keeps working. `released.txt` lists the documented names, and only grows.
 
 `python -m tests.test_public` prints today's list.
 """
@@ -13,15 +13,15 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import pytest
 
 import jaxqn
-from jaxqn._driver.monitor import Info, Trace
+from jaxqn._driver.state import Info, Trace
 from jaxqn._methods import registry
 from jaxqn._steps.protocol import Method, RootMethod
-from jaxqn.scipy import _jax_minimize, _options
+from jaxqn.scipy import _jax_minimize
+from jaxqn.scipy._method import Options
 
-RELEASES = sorted(Path(__file__).with_name("released").glob("*.txt"))
+RELEASED = Path(__file__).with_name("released.txt")
 MODULES = jaxqn, jaxqn.curvature, jaxqn.optax, jaxqn.scipy
 PUBLIC = {f"{module.__name__}.{name}": getattr(module, name) for module in MODULES for name in sorted(module.__all__)}
 OPERATORS = {"__matmul__", "__array_ufunc__"}
@@ -49,7 +49,6 @@ def described(name, thing):
         # The other classes are made by the library, or by their class methods.
         is_called = issubclass(thing, Method | RootMethod | jaxqn.Implicit | jaxqn.scipy.HessianUpdate)
         yield from parameters(name, thing) if is_called else [name]
-        yield from (f"{name} is a {other}" for other, base in PUBLIC.items() if base in thing.__mro__[1:])
         fields = [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
         own = {member for base in thing.__mro__ if base.__module__.startswith("jaxqn") for member in vars(base)}
         for member in sorted(own | set(fields)):
@@ -66,18 +65,17 @@ def surface():
         H = jax.eval_shape(lambda method=method: jaxqn.init(np.zeros(3), method=method).hess_inv)
         yield from (f"method={method!r} gives a {name}" for name, kind in PUBLIC.items() if kind in type(H).__mro__)
     yield from (f"root(method={name!r})" for entry in registry.entries(RootMethod) for name in entry.spellings)
-    defaults = dataclasses.asdict(_options.Options.of({}))
+    defaults = dataclasses.asdict(Options.of({}))
     yield from (f"jaxqn.scipy.method has the option {name}={default!r}" for name, default in defaults.items())
-    tied = dataclasses.asdict(_options.Options.of({"tol": 0.5}))
+    tied = dataclasses.asdict(Options.of({"tol": 0.5}))
     yield from (f"jaxqn.scipy.method sets {name} by tol" for name in defaults if tied[name] != defaults[name])
     for method, options in _jax_minimize.OPTIONS.items():
         yield from (f"jaxqn.scipy.minimize(method={method!r}) has the option {name}" for name in options)
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
-def test_all_that_was_released_is_still_there(release):
+def test_all_that_was_released_is_still_there():
     today = set(surface())
-    assert [line for line in release.read_text().splitlines() if line not in today] == []
+    assert [line for line in RELEASED.read_text().splitlines() if line not in today] == []
 
 
 def test_a_new_keyword_is_no_break_and_any_other_change_is():
@@ -100,7 +98,10 @@ def test_the_version():
 
 def test_importing_is_silent_and_lazy():
     script = """
-import sys, jax, jaxqn
+import sys, jax
+before = dict(jax.config.values)
+import jaxqn
+assert {name: jax.config.values[name] for name in before} == before
 assert not {"optax", "scipy.optimize", "matplotlib", "tqdm", "jaxqn.optax"} & set(sys.modules)
 assert jaxqn.optax.lbfgs and jaxqn.scipy.method and not jax.config.jax_enable_x64
 jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started

@@ -5,7 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxqn
 from examples import digits, ridge
+
+pytestmark = pytest.mark.float64
 
 
 @pytest.fixture(scope="module")
@@ -34,6 +37,12 @@ def test_the_default_rule_costs_little_more_than_a_gradient_test(method, data):
     plain = digits.fit(*data, method=method, gtol=1e-5)
     assert plain.success
     assert digits.fit(*data, method=method).nfev <= 1.5 * plain.nfev
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_restart_from_the_answer_takes_one_check(dtype, data):
+    again = jaxqn.minimize(digits.loss, digits.fit(*data).x, tuple(data))
+    assert again.success and again.nfev <= 60, again
 
 
 def test_ridge_strengths_are_tuned_through_the_inner_fit():

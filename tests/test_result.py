@@ -11,6 +11,8 @@ from jax.flatten_util import ravel_pytree
 import jaxqn
 from tests.objectives import CENTRE, assert_identical, bowl, valley
 
+pytestmark = pytest.mark.float64
+
 HESSIAN = np.array([[4.0, 1.0, 0.0], [1.0, 3.0, -1.0], [0.0, -1.0, 9.0]])
 TREE = {"b": np.array([3.0, 1.0]), "a": -2.0}
 

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxqn
 from jaxqn import Status
 
+pytestmark = pytest.mark.float64
+
 ROOT = np.array([1.0, 2.0])
 SYSTEMS = {
     "curved": lambda x: jnp.stack([x[0] ** 2 + x[1] ** 2 - 5, jnp.exp(x[0] - 1) + x[1] ** 3 - 9]),

@@ -6,7 +6,7 @@ import json
 import subprocess
 import sys
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import flax.serialization
 import jax
@@ -18,9 +18,10 @@ from jax.sharding import AxisType
 
 import jaxqn
 from jaxqn._algebra import space
-from jaxqn._algebra.pytrees import Record, stored_as, stored_leaves
 from tests.objectives import METHODS, assert_close, assert_identical, distance, valley
 from tests.stored import cases as stored
+
+pytestmark = pytest.mark.float64
 
 X0 = np.array([-1.2, 1.0, -0.5, 0.8])
 TREE = {"w": np.ones((2, 3), "float32"), "z": np.ones(2, complex), "none": np.zeros(0), "act": np.tanh}
@@ -92,6 +93,7 @@ def test_the_format_does_not_depend_on_packing(monkeypatch):
     assert_identical(jaxqn.export_state(apart), jaxqn.export_state(packed))
 
 
+@pytest.mark.two_devices
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit], ids=["Auto", "Explicit"])
 def test_a_state_takes_the_sharding_of_like(axis_type):
     x0, target = np.zeros((128, 130)), np.linspace(0, 1, 130)[None]
@@ -138,11 +140,11 @@ def with_description(data, description):
     return data | {"description": np.frombuffer(json.dumps(description).encode(), np.uint8)}
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 3])
 def test_a_description_that_lacks_a_key_is_refused_by_name(version):
     data = dict(np.load(stored.FOLDER / "format-1/lrhr.npz"))
     del data["later"]
-    if version == 2:
+    if version == 3:
         data = jaxqn.export_state(jaxqn.import_state(data, stored.X0))
     description = json.loads(data["description"].tobytes())
     for key in description:
@@ -165,17 +167,15 @@ def test_a_state_stores_its_resolved_options(dtype, basis):
     assert description["options"] == dataclasses.asdict(jaxqn.LRHR(5, basis, True, basis == "explicit"))
 
 
-def test_a_renamed_field_keeps_its_stored_name():
-    class Old(Record):
-        a: Any
-        b: Any
-
-    class New(Record):
-        first: Any = stored_as("a")
-        wrapped: Any = stored_as(None)
-
-    assert stored_leaves(New(1, Old(None, (2, 3)))) == stored_leaves(Old(1, [2, 3]))
-    assert stored_leaves(Old(1, [2, 3])) == [(("a",), 1), (("b", "0"), 2), (("b", "1"), 3)]
+def test_the_working_part_of_another_layout_starts_again():
+    paused = jaxqn.minimize(valley, X0, maxfun=12, trace=20)
+    data = jaxqn.export_state(paused.state)
+    lasting = {name: array for name, array in data.items() if not name.startswith("working.")}
+    other = with_description(lasting | {"working.odd": X0}, json.loads(data["description"].tobytes()) | {"layout": 0})
+    state = jaxqn.import_state(other, X0)
+    assert len(lasting) < len(data)
+    assert_identical({name: jaxqn.export_state(state)[name] for name in lasting}, lasting)
+    assert_close(jaxqn.resume(valley, state, maxfun=999).x, jaxqn.minimize(valley, X0).x, 1e-4)
 
 
 def test_what_does_not_fit_is_refused_by_name():
@@ -187,13 +187,13 @@ def test_what_does_not_fit_is_refused_by_name():
         (data, like | {"a": np.zeros(5)}, r"`like`\['a'\] has shape \(5,\), and the saved x\['a'\] has \(4,\)"),
         (data, like | {"b": np.float32(1)}, r"`like`\['b'\] has dtype float32.*float64"),
         (data, {"a": X0, "c": 1.0}, r"\['b'\] is in only one"),
-        (data | {"format": np.array(3)}, like, "format 3, and this jaxqn reads up to 2"),
+        (data | {"format": np.array(4)}, like, "format 4, and this jaxqn reads up to 3"),
         *((data | {"format": odd}, like, "'format'.*damaged") for odd in (np.ones(2, int), np.array("1"), 0, 1.5)),
         (data | {"status": np.int32(99)}, like, "status 99"),
         (data | {"description": np.frombuffer(b"[]", np.uint8)}, like, "'description'.*damaged"),
         (data | {"description": np.array("text")}, like, "'description'.*damaged"),
         (described(options={"colour": 1}), like, "'description'.*damaged.*colour"),
-        (described(kind="game"), like, "kind of problem game"),
+        (described(form={"kind": "game"}), like, "kind of problem game"),
         (without("point.g.1"), like, r"lacks the parts point\.g\.1"),
         (without("description"), like, "lacks the parts description"),
         (data | {"description": data["description"][:-3]}, like, "damaged"),

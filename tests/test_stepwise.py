@@ -10,6 +10,8 @@ import jaxqn
 from jaxqn import Status
 from tests.objectives import CENTRE, METHODS, assert_close, assert_identical, bowl, valley
 
+pytestmark = pytest.mark.float64
+
 X0 = np.array([-1.2, 1.0, -0.5, 0.8])
 
 
@@ -25,7 +27,7 @@ def tell_rosenbrock(state):
 @pytest.mark.parametrize("method", METHODS)
 def test_resuming_gives_the_unbroken_iterates(method):
     # Two programs may round a dense update differently, so those methods are called as users call them.
-    jit = (lambda function: function) if method in ("auto", "lrhr", "rhr", "bfgs", "sr1", "ssbroyden") else jax.jit
+    jit = (lambda function: function) if method in ("lrhr", "rhr", "bfgs", "sr1", "ssbroyden") else jax.jit
     solve = jit(lambda x0, limits: jaxqn.minimize(valley, x0, method=method, **limits))
     resume = jit(lambda state, limits: jaxqn.resume(valley, state, **limits))
     ample = {"maxiter": 1000, "maxfun": 1000}

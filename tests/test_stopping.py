@@ -10,6 +10,8 @@ import jaxqn
 from jaxqn import Status
 from tests.objectives import valley
 
+pytestmark = pytest.mark.float64
+
 X0 = np.array([-1.2, 1.0])
 
 
@@ -29,8 +31,8 @@ def iterates(result, **options):
 
 def test_the_codes_are_fixed():
     names = "RUNNING CONVERGED PRECISION_LIMIT SMALL_DECREASE MAXITER MAXFUN NONFINITE_START NO_PROGRESS UNBOUNDED"
-    names += " INVALID_BOUNDS INFEASIBLE STOPPED"
-    assert [Status[name] for name in names.split()] == list(range(-1, 11))
+    names += " INVALID_BOUNDS INFEASIBLE STOPPED ILL_CONDITIONED"
+    assert [Status[name] for name in names.split()] == list(range(-1, 12))
 
 
 @pytest.mark.parametrize("gtol", [1e3, 1, 1e-3, 1e-10])

@@ -7,6 +7,8 @@ import pytest
 from tests import sweep, sweep_fits
 from tests.objectives import METHODS, full_jit
 
+pytestmark = pytest.mark.float64
+
 COUNT = 100
 
 
@@ -42,4 +44,4 @@ FITS = [
 @pytest.mark.parametrize("case", FITS, ids=str)
 def test_random_fits(case):
     verdicts, _ = sweep_fits.sweep(*case, count=18, seed=1, jit=full_jit if case[-1] == "auto" else jax.jit)
-    assert not verdicts["false"] and len(verdicts["right"]) >= 15, verdicts
+    assert not verdicts["false"] and not verdicts["near"] and len(verdicts["right"]) >= 15, verdicts

@@ -9,6 +9,8 @@ import jaxqn
 from jaxqn import Status
 from tests.objectives import CENTRE, METHODS, assert_close, bowl, distance, valley
 
+pytestmark = pytest.mark.float64
+
 CENTRES = np.random.default_rng(0).normal(size=(6, 3)) * [[1], [3], [1], [10], [0.1], [1]]
 
 

@@ -13,6 +13,8 @@ import jaxqn
 from jaxqn import Status
 from tests.objectives import assert_close, assert_identical, valley
 
+pytestmark = pytest.mark.float64
+
 X0 = np.array([-1.2, 1.0, -0.5, 0.8])
 STARTS = X0 + np.linspace(0, 2, 3)[:, None]
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxqn._algebra.pytrees import while_loop
+
 Axes = tuple[int, ...]
 
 
@@ -40,12 +42,11 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def one_hot(index: Array, size: int) -> Array:
-    return jnp.arange(size, dtype=index.dtype) == index
+    return jnp.arange(size, dtype=jnp.result_type(index)) == index
 
 
-def entry(vector: Array, index: Array) -> Array:
-    """vector[index], as a sum: under `vmap` that is cheaper than a gather."""
-    return jnp.sum(jnp.where(one_hot(index, vector.size), vector, 0))
+def entry(array: Array, index: Array | int) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def padded(matrix: Array, valid: Array) -> Array:
@@ -126,3 +127,19 @@ def _middle_factor(w: Array, v: Array) -> tuple[Array, Array, Array]:
     d = jnp.sqrt(minors[1:] / minors[:-1])
     W, P, V = (each[:-1] / minors[:-1] for each in (W, P, V))
     return d, (P * v - V * w) / d, (P * w + W * v) / d
+
+
+def secular_root(a: Array, values: Array, slack: float) -> Array:
+    """A λ ≥ 0 at which ‖a/(values + λ)‖ is at most `slack`, a little over 1: Moré and Sorensen (1983).
+
+    Newton's method converges from below, in a few passes. The limit of 30 only ends it on a spoilt model.
+    """
+
+    def improved(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        shift, q, passes = carry
+        shift += (jnp.sqrt(dot(q, q)) - 1) * dot(q, q) / dot(q, q / jnp.where(a == 0, 1, values + shift))
+        return shift, a / jnp.where(a == 0, 1, values + shift), passes + 1
+
+    least = jnp.max(jnp.abs(a) - values, initial=0)
+    start = least, a / jnp.where(a == 0, 1, values + least), jnp.int32(0)
+    return while_loop(lambda carry: (dot(carry[1], carry[1]) > slack**2) & (carry[2] < 30), improved, start)[0]

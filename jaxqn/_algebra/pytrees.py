@@ -1,11 +1,14 @@
-"""Pytrees: immutable records, and the arrays of a tree apart from everything else in it."""
+"""Pytrees: immutable records; the arrays of a tree apart from everything else in it; and where they are placed."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Self, dataclass_transform
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 
 def static(**options: Any) -> Any:
@@ -13,12 +16,7 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-def stored_as(name: str | None) -> Any:
-    """Give a field the name that saved states know it by, in place of its own. With None it adds no name."""
-    return dataclasses.field(metadata={"stored_as": name})
-
-
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, stored_as))
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
 class Record:
     """Every subclass is a frozen dataclass, and a pytree of its fields."""
 
@@ -29,23 +27,6 @@ class Record:
 
     def _replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
-
-
-def stored_leaves(tree: Any, is_leaf: Callable[[Any], bool] = lambda node: False) -> list[tuple[tuple[str, ...], Any]]:
-    """The leaves of nested records, tuples and lists, in JAX's order. Each comes with the stored names on its path."""
-    children: Iterable[tuple[Any, Any]]
-    if isinstance(tree, Record) and not is_leaf(tree):
-        fields = [field for field in dataclasses.fields(tree) if not field.metadata.get("static")]  # type: ignore[arg-type]
-        children = ((field.metadata.get("stored_as", field.name), getattr(tree, field.name)) for field in fields)
-    elif isinstance(tree, tuple | list):
-        children = zip(getattr(tree, "_fields", map(str, range(len(tree)))), tree, strict=True)
-    else:
-        return [] if tree is None else [((), tree)]
-    return [
-        (path if name is None else (name, *path), leaf)
-        for name, child in children
-        for path, leaf in stored_leaves(child, is_leaf)
-    ]
 
 
 def _register(cls: Any) -> None:
@@ -136,9 +117,10 @@ class Skeleton:
         remaining = iter(arrays)
 
         def other(value: Any) -> Any:
-            return None if not with_fixed else aside[value.index] if aside and isinstance(value, Aside) else value
+            return (aside[value.index] if aside else None) if isinstance(value, Aside) else value
 
-        return self.treedef.unflatten([next(remaining) if slot is None else other(slot.value) for slot in self.slots])
+        others = (other(slot.value) if with_fixed else None for slot in self.slots if slot is not None)
+        return self.treedef.unflatten([next(remaining if slot is None else others) for slot in self.slots])
 
     def extract(self, tree: PyTree) -> list[Any]:
         """What another tree of this structure holds at the holes."""
@@ -162,3 +144,81 @@ def set_aside(tree: PyTree, flags: list[bool]) -> tuple[PyTree, tuple[Any, ...]]
     places = [place for place, flag in enumerate(flags) if flag]
     marks = {place: Aside(index) for index, place in enumerate(places)}
     return treedef.unflatten([marks.get(*each) for each in enumerate(leaves)]), tuple(leaves[place] for place in places)
+
+
+T = TypeVar("T")
+Axes = frozenset[Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Placement:
+    """What an array's type says of its devices. The carry of a loop must keep that, like its shape.
+
+    Inside `shard_map` a type names the mesh axes along which the devices differ, and under Explicit
+    axes it names the mesh. A constant has neither. On one device this adds nothing.
+    """
+
+    axes: Axes = frozenset()  # of `shard_map`, along which values differ
+    mesh: Any = None  # with Explicit axes
+
+    @staticmethod
+    def of(tree: Any, mesh: Any = None) -> "Placement":
+        typed = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array | jax.ShapeDtypeStruct))
+        meshes = (jax.typeof(leaf).sharding.mesh for leaf in typed)
+        return Placement(varying_axes(tree), next((each for each in meshes if each.explicit_axes), mesh))
+
+    def __call__(self, tree: T) -> T:
+        """The same values, typed as placed here."""
+
+        def on_mesh(leaf: Array) -> Array:
+            is_placed = self.mesh is None or not jax.typeof(leaf).sharding.mesh.empty
+            return leaf if is_placed else jax.sharding.reshard(leaf, jax.NamedSharding(self.mesh, jax.P()))
+
+        with self.context():
+            return varying(jax.tree.map(on_mesh, tree), self.axes)
+
+    def shapes(self, tree: T) -> T:
+        """The same for a tree that only stands for arrays."""
+        return tree if self == Placement() else jax.eval_shape(self, tree)
+
+    def context(self) -> Any:
+        """In which new arrays are on the mesh, as they are under `jax.set_mesh`."""
+        is_needed = self.mesh is not None and jax.sharding.get_abstract_mesh().empty
+        return jax.sharding.use_abstract_mesh(self.mesh) if is_needed else contextlib.nullcontext()
+
+
+def is_on_one_device() -> bool:
+    """Whether an array may be sliced freely. One that is sharded along Auto axes would be gathered."""
+    return jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
+
+
+def varying_axes(tree: Any) -> Axes:
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)))
+
+
+def varying(tree: T, axes: Axes) -> T:
+    """The same values, typed as varying along these axes."""
+
+    def cast(leaf: Array) -> Array:
+        missing = axes - varying_axes(leaf)
+        return lax.pcast(leaf, tuple(sorted(missing, key=str)), to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def identity_like(x: Any) -> Array:
+    """Its rows are tangents of x, so they must vary as x does."""
+    return varying(jnp.eye(x.size, dtype=x.dtype), varying_axes(x))
+
+
+def while_loop(going: Callable[[T], Array], update: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop`, in which all of the carry is placed as any of `start` is."""
+    placed = Placement.of(start)
+    return lax.while_loop(going, lambda carry: placed(update(carry)), placed(start))
+
+
+def fori_loop(count: int, update: Callable[[Array, T], T], start: T) -> T:
+    placed = Placement.of(start)
+    return lax.fori_loop(0, count, lambda i, carry: placed(update(i, carry)), placed(start))

@@ -82,10 +82,6 @@ class Space:
         jax.eval_shape(lambda tree: found.append(Space.of(tree, name)), shapes)
         return found[0]
 
-    @staticmethod
-    def flat(size: int, dtype: Any) -> "Space":
-        return Space(split(0.0)[1], (Leaf((size,), dtype, packed=True),))
-
     @functools.cached_property
     def size(self) -> int:
         return sum(leaf.size for leaf in self.leaves)
@@ -177,11 +173,22 @@ class Space:
             return v.blocks[0]
         return _joined([piece.ravel() for piece in self.pieces(v)])
 
+    def gathered(self, v: Vector) -> Array:
+        """`flatten`, for a short vector that may be sharded."""
+        is_plain = not any(map(is_sharded, v.blocks))
+        return self.flatten(v) if is_plain else self.rows(jnp.eye(self.size, dtype=v.dtype)).products(v)
+
     def unflatten(self, flat: Array) -> Vector:
         if self._is_one_block:
             return Vector((flat,))
         pieces = zip(_cut(flat, [leaf.size for leaf in self.leaves]), self.leaves, strict=True)
         return self.real.pack([piece.reshape(leaf.real_shape) for piece, leaf in pieces])
+
+    def moved_from(self, other: "Space", v: Vector) -> Vector:
+        """A vector of another space of this size. Leaves of equal shapes stay whole, and so keep their sharding."""
+        if [leaf.real_shape for leaf in other.leaves] == [leaf.real_shape for leaf in self.leaves]:
+            return self.real.pack(other.pieces(v))
+        return self.unflatten(other.flatten(v).astype(self.dtype))
 
     def matrix(self, rows: Rows) -> Array:
         """The k × n array of the rows, each as in `flatten`."""

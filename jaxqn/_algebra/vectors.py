@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxqn._algebra.matrices import contract
-from jaxqn._algebra.placement import fori_loop, is_on_one_device
-from jaxqn._algebra.pytrees import Record, stored_as
+from jaxqn._algebra.matrices import contract, entry, one_hot
+from jaxqn._algebra.pytrees import Record
 
 Addend = TypeVar("Addend", Array, "Vector")
 
@@ -39,10 +38,14 @@ def _hashed(block: Array, seed: Array) -> Array:
     return uniform + jnp.where(uniform < 0, -0.5, 0.5).astype(block.dtype)
 
 
-class Vector(Record):
-    """Arithmetic is entry by entry, with another vector or with a scalar."""
+def _entrywise(function: Callable[..., Array]) -> Callable[..., "Vector"]:
+    return lambda self, *others: self.map(function, *others)
 
-    blocks: tuple[Array, ...] = stored_as(None)
+
+class Vector(Record):
+    """Arithmetic and comparisons are entry by entry, with another vector or with a scalar."""
+
+    blocks: tuple[Array, ...]
 
     # Makes NumPy scalars defer to the reflected operators below.
     __array_ufunc__ = None
@@ -60,30 +63,17 @@ class Vector(Record):
         operands = [o.blocks if isinstance(o, Vector) else (o,) * len(self.blocks) for o in others]
         return Vector(tuple(function(*blocks) for blocks in zip(self.blocks, *operands, strict=True)))
 
-    def __add__(self, other: "Operand") -> "Vector":
-        return self.map(operator.add, other)
+    __add__ = __radd__ = _entrywise(operator.add)
+    __mul__ = __rmul__ = _entrywise(operator.mul)
+    __sub__, __truediv__ = _entrywise(operator.sub), _entrywise(operator.truediv)
+    __neg__, __abs__ = _entrywise(operator.neg), _entrywise(operator.abs)
+    __lt__, __le__ = _entrywise(operator.lt), _entrywise(operator.le)
+    __gt__, __ge__ = _entrywise(operator.gt), _entrywise(operator.ge)
+    __and__ = __rand__ = _entrywise(operator.and_)
+    __or__, __invert__ = _entrywise(operator.or_), _entrywise(operator.invert)
+    equals, zeros_like = _entrywise(operator.eq), _entrywise(_zeros_like)
 
-    def __sub__(self, other: "Operand") -> "Vector":
-        return self.map(operator.sub, other)
-
-    def __mul__(self, other: "Operand") -> "Vector":
-        return self.map(operator.mul, other)
-
-    __rmul__ = __mul__
-
-    def __truediv__(self, other: "Operand") -> "Vector":
-        return self.map(operator.truediv, other)
-
-    def __neg__(self) -> "Vector":
-        return self.map(operator.neg)
-
-    def __abs__(self) -> "Vector":
-        return self.map(jnp.abs)
-
-    def zeros_like(self) -> "Vector":
-        return self.map(_zeros_like)
-
-    def scrambled(self, seed: Array) -> "Vector":
+    def random(self, seed: Array) -> "Vector":
         """A vector of this layout whose entries look random: of either sign, and from 0.5 to 1.5 in size."""
         return self.zeros_like() + Vector(tuple(_hashed(block, seed + 64 * i) for i, block in enumerate(self.blocks)))
 
@@ -119,8 +109,8 @@ def where(condition: Operand, yes: Vector, no: Operand) -> Vector:
     return yes.map(lambda y, c, n: jnp.where(c, y, n), condition, no)
 
 
-# On a CPU, WWᵀ for long rows is up to seven times as fast if summed over chunks that stay in the cache.
-CHUNK = 1000
+# Rows of at most so many entries are short.
+SHORT = 32
 
 
 def is_sharded(array: Array) -> bool:
@@ -131,7 +121,7 @@ def is_sharded(array: Array) -> bool:
 class Rows(Record):
     """Each block has the shape of a vector's block, behind a leading axis of length k."""
 
-    blocks: tuple[Array, ...] = stored_as(None)
+    blocks: tuple[Array, ...]
 
     @staticmethod
     def zeros(count: int, like: Vector) -> "Rows":
@@ -146,9 +136,7 @@ class Rows(Record):
         return self.blocks[0].shape[0]
 
     def __getitem__(self, index: Array | int) -> Vector:
-        return Vector(
-            tuple(lax.dynamic_index_in_dim(b, index, keepdims=False, allow_negative_indices=False) for b in self.blocks)
-        )
+        return Vector(tuple(entry(block, index) for block in self.blocks))
 
     def __abs__(self) -> "Rows":
         return Rows(tuple(map(jnp.abs, self.blocks)))
@@ -160,6 +148,12 @@ class Rows(Record):
     def dtype(self) -> Any:
         return self.blocks[0].dtype
 
+    @property
+    def is_short(self) -> bool:
+        """Then sums and selects cost less than products and scatters, since XLA fuses them with their neighbours."""
+        rows = self.blocks[0]
+        return len(self.blocks) == 1 and rows.ndim == 2 and rows.shape[1] <= SHORT and not is_sharded(rows)
+
     def astype(self, dtype: Any) -> "Rows":
         return Rows(tuple(_narrowed(block, dtype) for block in self.blocks))
 
@@ -168,6 +162,8 @@ class Rows(Record):
         if self.dtype != v.dtype:
             size = jnp.maximum(v.max_norm(), jnp.finfo(v.dtype).tiny)
             return size * self.products((v * (1 / size)).map(lambda block: block.astype(self.dtype))).astype(v.dtype)
+        if self.is_short:
+            return jnp.sum(self.blocks[0] * v.blocks[0][None], axis=1)
         return total(_contract(rows, block, 0) for rows, block in zip(self.blocks, v.blocks, strict=True))
 
     def combine(self, weights: Array) -> Vector:
@@ -176,29 +172,25 @@ class Rows(Record):
             # For a product XLA would first make a wide copy of all the rows.
             wide = (Vector(tuple(b[i].astype(weights.dtype) for b in self.blocks)) for i in range(len(self)))
             return total(weights[i] * row for i, row in enumerate(wide))
+        if self.is_short and weights.ndim == 1:
+            return Vector((jnp.sum(self.blocks[0] * weights[:, None], axis=0),))
         return Vector(tuple(contract(weights, rows, (weights.ndim - 1,), (0,)) for rows in self.blocks))
 
     def mix(self, weights: Array) -> "Rows":
         """The rows of `weights` · W."""
         return Rows(self.combine(weights).blocks)
 
-    def gram(self, weights: Vector | None = None, *, first: int | None = None) -> Array:
-        """W · diag(weights) · Wᵀ, or only its `first` rows."""
-        each = (None,) * len(self.blocks) if weights is None else weights.blocks
-        return total(_gram(rows, w, first) for rows, w in zip(self.blocks, each, strict=True))
+    def gram(self, weights: Vector | None = None) -> Array:
+        """W · diag(weights) · Wᵀ."""
+        return self.cross(self if weights is None else self.scaled(weights))
 
     def cross(self, other: "Rows") -> Array:
         """The inner product of each of these rows with each of the others."""
         return total(_contract(a, b, 1) for a, b in zip(self.blocks, other.blocks, strict=True))
 
-    def scaled(self, diagonal: Vector | Array) -> "Rows":
-        """Each row times a scalar, or entry by entry times a vector."""
-        each = diagonal.blocks if isinstance(diagonal, Vector) else (diagonal,) * len(self.blocks)
-        return Rows(
-            tuple(
-                rows * lax.broadcast(d, (1,) * (rows.ndim - d.ndim)) for rows, d in zip(self.blocks, each, strict=True)
-            )
-        )
+    def scaled(self, diagonal: Vector) -> "Rows":
+        """Each row times a vector, entry by entry."""
+        return Rows(Vector(self.blocks).map(lambda rows, d: rows * d[None], diagonal).blocks)
 
     def each_times(self, factors: Array) -> "Rows":
         return Rows(tuple(rows * factors.reshape(-1, *(1,) * (rows.ndim - 1)) for rows in self.blocks))
@@ -217,9 +209,12 @@ class Rows(Record):
         A write out of range is dropped. Reading the old row to write it back under a mask would
         make XLA copy all the rows.
         """
-        index = jnp.where(when, index, len(self))
-        pairs = zip(self.blocks, v.blocks, strict=True)
-        return Rows(tuple(_write_row(rows, index, block) for rows, block in pairs))
+        row = Rows(v.blocks).astype(self.dtype)
+        if self.is_short:
+            is_chosen = (when & one_hot(index, len(self)))[:, None]
+            return Rows((jnp.where(is_chosen, row.blocks[0][None], self.blocks[0]),))
+        index, pairs = jnp.where(when, index, len(self)), zip(self.blocks, row.blocks, strict=True)
+        return Rows(tuple(rows.at[index].set(block, mode="drop", wrap_negative_indices=False) for rows, block in pairs))
 
 
 class Table(Rows):
@@ -230,15 +225,8 @@ class Table(Rows):
         return self.blocks[0]
 
     def with_row(self, index: Array, row: tuple[Array, ...], when: Array) -> "Table":
-        return Table(self.write(index, Vector(row), when).blocks)
-
-    def without_column(self, index: Array, when: Array) -> "Table":
-        index = jnp.where(when, index, self.entries.shape[1])
-        return Table((self.entries.at[:, index].set(0, mode="drop", wrap_negative_indices=False),))
-
-
-def _write_row(rows: Array, index: Array, row: Array) -> Array:
-    return rows.at[index].set(_narrowed(row, rows.dtype), mode="drop", wrap_negative_indices=False)
+        pairs = zip(self.blocks, row, strict=True)
+        return Table(tuple(Rows((rows,)).write(index, Vector((block,)), when).blocks[0] for rows, block in pairs))
 
 
 def _narrowed(array: Array, dtype: Any) -> Array:
@@ -248,37 +236,11 @@ def _narrowed(array: Array, dtype: Any) -> Array:
     return jnp.clip(array, float(jnp.finfo(dtype).min), float(jnp.finfo(dtype).max)).astype(dtype)
 
 
-def _gram(rows: Array, weights: Array | None, first: int | None) -> Array:
-    if rows[0].size < 64 * CHUNK or not is_on_one_device():
-        return _whole_gram(rows, weights, first)
-    return lax.platform_dependent(
-        cpu=lambda: _gram_in_chunks(rows.reshape(len(rows), -1), None if weights is None else weights.ravel(), first),
-        default=lambda: _whole_gram(rows, weights, first),
-    )
-
-
-def _whole_gram(rows: Array, weights: Array | None, first: int | None) -> Array:
-    left = rows[:first]
-    return _contract(left if weights is None else left * weights[None], rows, 1)
-
-
-def _gram_in_chunks(rows: Array, weights: Array | None, first: int | None) -> Array:
-    def part(start: Array | int, size: int) -> Array:
-        sliced = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size, a.ndim - 1), (rows, weights))
-        return _whole_gram(sliced[0], sliced[1], first)
-
-    count, rest = divmod(rows.shape[1], CHUNK)
-    return fori_loop(count, lambda i, gram: gram + part(i * CHUNK, CHUNK), part(count * CHUNK, rest))
-
-
 def _contract(rows: Array, other: Array, kept: int) -> Array:
     """Sum the products over all axes but the first of `rows` and the first `kept` of `other`."""
     axes = (tuple(range(1, rows.ndim)), tuple(range(kept, other.ndim)))
-    replicated = None
-    if is_sharded(rows) or is_sharded(other):
-        mesh = jax.typeof(rows if is_sharded(rows) else other).sharding.mesh
-        replicated = jax.NamedSharding(mesh, jax.P())
-    return contract(rows, other, *axes, replicated)
+    mesh = next((jax.typeof(array).sharding.mesh for array in (rows, other) if is_sharded(array)), None)
+    return contract(rows, other, *axes, mesh and jax.NamedSharding(mesh, jax.P()))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -289,7 +251,7 @@ class Slots:
     count: int
 
     def mask(self, slot: Array) -> Array:
-        return self._indices == slot
+        return one_hot(slot, self.count)
 
     @property
     def is_oldest(self) -> Array:
@@ -318,6 +280,6 @@ class Slots:
             array = jnp.take(array, places // self.count * self.count + (places - shift) % self.count, axis)
         return array
 
-    @functools.cached_property
-    def _indices(self) -> Array:
-        return jnp.arange(self.count, dtype=self.oldest.dtype)
+
+def random_like(array: Array, seed: int = 0) -> Array:
+    return _hashed(array, jnp.int32(seed))

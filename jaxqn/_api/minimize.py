@@ -1,26 +1,22 @@
-"""Minimisation."""
+"""The solvers: minimisation, nonlinear least squares and roots."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
-from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqn._algebra.pytrees import PyTree
-from jaxqn._api import programs
-from jaxqn._api.arguments import Arguments, checked_guess
-from jaxqn._api.assemble import minimiser
-from jaxqn._api.variables import Variables, checked_variables
-from jaxqn._checks import OF_MINIMIZE, one_of, tolerance, translating
-from jaxqn._driver.state import Implicit
+from jaxqn._api.solve import Arguments, checked_guess, checked_problem, solve
+from jaxqn._checks import OF_LEAST_SQUARES, OF_MINIMIZE, OF_ROOT, one_of, tolerance, translating
+from jaxqn._driver.state import Implicit, Solver
+from jaxqn._least_squares.levenberg_marquardt import LevenbergMarquardt, RootLevenbergMarquardt
+from jaxqn._methods import registry
 from jaxqn._methods.registry import DENSE_LIMIT
-from jaxqn._problems.constraints import Constraints
-from jaxqn._problems.evaluation import ConstraintPair, Objective
-from jaxqn._problems.general import General
-from jaxqn._problems.problem import Minimisation, Problem
+from jaxqn._problems.problem import LOSSES, NO_CONSTRAINTS, ConstraintPair, Form, JacobianTooLargeError, Problem
 from jaxqn._results.result import Result
-from jaxqn._steps.protocol import Method
-from jaxqn._stopping.limits import Limits
+from jaxqn._status import Limits
+from jaxqn._steps.protocol import Method, RootMethod
 
 
 @translating(OF_MINIMIZE)
@@ -53,7 +49,7 @@ def minimize(
     """Minimise a smooth real function of a pytree, eagerly or under `jit`, `scan`, `vmap` and `grad`.
 
     Args:
-        fun: `fun(x, *args)` gives a real scalar. It is traced once, as by `jax.jit`.
+        fun: `fun(x, *args)` gives a real scalar. Each call traces it afresh.
         x0: The start: any pytree, real or complex. Leaves that are not numbers pass through.
         args: Further arguments of `fun` and the constraints. Anything but a tuple counts as one argument.
         method: A name in any letter case, or an object such as `jaxqn.LBFGS(memory=20)`.
@@ -99,42 +95,149 @@ def minimize(
         >>> bool(result.success)
         True
     """
-    variables, constraints = checked_variables(x0, bounds, fixed, l1), ConstraintPair(equality, inequality)
-    problem = minimisation(variables, constraints.given, ctol, has_aux, value_and_grad, autodiff)
+    form = Form("minimisation", bool(has_aux), bool(value_and_grad), autodiff)
+    constraints = ConstraintPair(equality, inequality)
+    problem, arrays = checked_problem(form, x0, bounds, fixed, l1, constraints.given)
     limits = Limits.checked(problem.space.dtype, gtol, ftol, max_step, maxiter, maxfun)
-    arguments = checked_arguments(problem, variables.x0, limits, method, hess_inv0, trace, derivative)
-    return programs.trace_and_solve(arguments, fun, constraints, args, callback, progress)
+    arguments = checked_arguments(problem, arrays, limits, ctol, method, hess_inv0, trace, derivative)
+    return solve(arguments, fun, constraints, args, callback, progress)
 
 
-def minimisation(
-    variables: Variables,
-    given: tuple[str, ...],
-    ctol: ArrayLike | None = None,
-    has_aux: bool = False,
-    value_and_grad: bool = False,
-    autodiff: str = "reverse",
-) -> Problem:
-    space = variables.space
-    if not given and ctol is not None:
+def checked_arguments(
+    problem: Problem, x0: Any, limits: Limits, ctol: Any, method: Any, hess_inv0: Any, trace: Any, derivative: Any
+) -> Arguments:
+    """Those of a minimisation. All is checked before `fun` is traced, which may take long."""
+    space, form, is_general = problem.space, problem.form, {"equality", "inequality"} & set(problem.arguments)
+    if not is_general and ctol is not None:
         raise ValueError("`ctol` is the tolerance of `equality` and `inequality`, and neither was given.")
-    one_of("autodiff", autodiff, "reverse", "forward")
-    if autodiff == "forward" and value_and_grad and not given:
+    one_of("autodiff", form.autodiff, "reverse", "forward")
+    if form.autodiff == "forward" and form.value_and_grad and not is_general:
         raise ValueError("With value_and_grad=True nothing is differentiated, so leave `autodiff` out.")
-    if autodiff == "forward" and space.size > DENSE_LIMIT:
+    if form.autodiff == "forward" and space.size > DENSE_LIMIT:
         raise ValueError(
             f'autodiff="forward" carries n tangents at once, with a limit of n = {DENSE_LIMIT}; x0 has {space.size} '
             "entries. Give the loop a fixed length, as `lax.scan` has, or a `jax.custom_vjp`."
         )
-    constraints = General(tolerance("ctol", ctol, space.dtype), given) if given else Constraints()
-    return Minimisation(
-        Objective(space, bool(has_aux), bool(value_and_grad), autodiff), variables.term, constraints, variables.aside
-    )
+    solver = Solver.of(problem, registry.options_of(method), derivative, trace, is_warm=hess_inv0 is not None)
+    guess = None if hess_inv0 is None else checked_guess(hess_inv0, space, solver.options)
+    return Arguments(solver, x0, limits, problem._replace(ctol=tolerance("ctol", ctol, space.dtype)), guess)
 
 
-def checked_arguments(
-    problem: Problem, x0: list[Array], limits: Limits, method: object, hess_inv0: Any, trace: object, derivative: object
-) -> Arguments:
-    """All is checked before `fun` is traced, which may take long."""
-    solver = minimiser(problem, method, derivative, trace, is_warm=hess_inv0 is not None)
-    guess = None if hess_inv0 is None else checked_guess(hess_inv0, solver.algorithm)
-    return Arguments(solver, x0, limits, problem, guess)
+# Beyond so many variables, "auto" forms no Jacobian. Up to here the surer method takes at most about half a second,
+# and its time grows like n³: see docs/benchmarks/fits.md.
+MOST_FOR_JACOBIAN = 300
+
+
+@translating(OF_LEAST_SQUARES)
+def least_squares(
+    residuals: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    method: str | Method = "auto",
+    bounds: Any = None,
+    fixed: Any = None,
+    loss: str = "linear",
+    f_scale: ArrayLike = 1.0,
+    gtol: ArrayLike | None = None,
+    ftol: ArrayLike | None = None,
+    maxiter: ArrayLike | None = None,
+    maxfun: ArrayLike | None = None,
+    has_aux: bool = False,
+    callback: Callable[[Any], Any] | None = None,
+    trace: int | None = None,
+    progress: bool = False,
+    derivative: Implicit | None = None,
+) -> Result:
+    """Minimise f = ½C²Σρ(rᵢ²/C²), which by default is ½Σrᵢ², eagerly or under `jit`, `scan`, `vmap` and `grad`.
+
+    The method is Levenberg–Marquardt in a trust region (Moré, 1978), with two secant terms. The
+    arguments that are not listed here are those of `minimize`.
+
+    Args:
+        residuals: `residuals(x, *args)` gives r: any pytree of arrays. A complex entry counts as two.
+        method: "lm", or a method of `minimize`, which forms no Jacobian. "auto" is "lm" up to 300
+            variables, and beyond that the default of `minimize`.
+        loss: ρ, by SciPy's name: "linear", "soft_l1", "huber", "cauchy" or "arctan".
+        f_scale: C, the size beyond which a residual counts as an outlier.
+        gtol: Stop when no entry of the projected gradient is larger. 0 runs until rounding prevents
+            progress. None stops when a full step would change neither f nor x, whatever their units.
+        maxfun: The most evaluations, each of r and its Jacobian together.
+        has_aux: `residuals` returns `(r, aux)`.
+
+    Returns:
+        A `Result` whose `fun` is f and whose `jac` is its gradient, with `residuals` and `rank`.
+
+    Example:
+        >>> t, y = jnp.arange(4.0), jnp.array([2.0, 1.2, 0.7, 0.45])
+        >>> fit = jaxqn.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - y, jnp.ones(2))
+        >>> print(f"{fit.x[0]:.2f} exp(-{fit.x[1]:.2f} t)")
+        2.00 exp(-0.51 t)
+    """
+    one_of("loss", loss, *LOSSES)
+    problem, arrays = checked_problem(Form("least-squares"), x0, bounds, fixed)
+    C = tolerance("f_scale", 1 if f_scale is None else f_scale, problem.space.dtype, allow_zero=False)
+    limits = Limits.checked(problem.space.dtype, gtol, ftol, None, maxiter, maxfun)
+
+    def solved_by(method: object) -> Result:
+        options = registry.options_of(method, Method, LevenbergMarquardt)
+        form = Form("least-squares", bool(has_aux), loss=loss, has_jacobian=not isinstance(options, Method))
+        own = problem._replace(form=form, f_scale=C)
+        arguments = Arguments(Solver.of(own, options, derivative, trace), arrays, limits, own)
+        return solve(arguments, residuals, NO_CONSTRAINTS, args, callback, progress)
+
+    if isinstance(method, str) and method.lower() == "auto" and problem.space.size <= MOST_FOR_JACOBIAN:
+        with contextlib.suppress(JacobianTooLargeError):
+            return solved_by("lm")
+    return solved_by(method)
+
+
+@translating(OF_ROOT)
+def root(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    method: str | RootMethod = "broyden",
+    tol: ArrayLike | None = None,
+    maxiter: ArrayLike | None = None,
+    maxfun: ArrayLike | None = None,
+    has_aux: bool = False,
+    callback: Callable[[Any], Any] | None = None,
+    trace: int | None = None,
+    progress: bool = False,
+    derivative: Implicit | None = None,
+) -> Result:
+    """Solve F(x) = 0, eagerly or under `jit`, `scan`, `vmap` and `grad`.
+
+    Args:
+        fun: `fun(x, *args)` gives F: a pytree with as many entries as x.
+        x0: The start: any pytree, real or complex.
+        args: Further arguments of `fun`. Anything but a tuple counts as one argument.
+        method: "broyden" or "multisecant", or an object such as `jaxqn.Broyden(memory=40)`, which need no
+            derivative; or "lm", the step of `least_squares`, which forms the Jacobian.
+        tol: Stop when no entry of F is larger. None does not depend on the scale of F: each entry
+            must be as small as a relative change of ε^⅔ in x makes it.
+        maxiter: The most iterations.
+        maxfun: The most evaluations. If neither limit is given, 15000.
+        has_aux: `fun` returns `(F, aux)`.
+        callback: As for `minimize`. `info.fun` is F at the best point so far.
+        trace: Keep so many of the last iterations in `result.trace`.
+        progress: Show a progress bar, as for `minimize`.
+        derivative: How the solve is differentiated: a `jaxqn.Implicit`.
+
+    Returns:
+        A `Result` at the point with the least ‖F‖ that was seen; its `fun` is F.
+
+    Example:
+        >>> result = jaxqn.root(lambda x: x - jnp.cos(x), 0.0)
+        >>> print(f"{result.x:.4f}")
+        0.7391
+    """
+    options = registry.options_of(method, RootMethod)
+    form = Form("root", bool(has_aux), has_jacobian=isinstance(options, RootLevenbergMarquardt))
+    problem, arrays = checked_problem(form, x0)
+    limits = Limits.checked(problem.space.dtype, None, None, None, maxiter, maxfun)
+    limits = limits._replace(gtol=tolerance("tol", tol, problem.space.dtype))
+    arguments = Arguments(Solver.of(problem, options, derivative, trace), arrays, limits, problem)
+    return solve(arguments, fun, NO_CONSTRAINTS, args, callback, progress)

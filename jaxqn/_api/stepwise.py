@@ -1,5 +1,7 @@
-"""The pure layer: a solve piece by piece."""
+"""What works on a state: a solve piece by piece, and the standard errors of a fit."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,22 +10,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxqn._algebra.matrices import matmul
 from jaxqn._algebra.pytrees import PyTree
-from jaxqn._algebra.vectors import Rows, Vector
-from jaxqn._api import eager, programs
-from jaxqn._api.arguments import Arguments
-from jaxqn._api.assemble import minimiser
-from jaxqn._api.minimize import checked_arguments, minimisation
-from jaxqn._api.tracing import trace_callback, trace_problem
-from jaxqn._api.variables import checked_variables
+from jaxqn._api.minimize import checked_arguments
+from jaxqn._api.solve import checked_problem, solve, started, stepped, trace_functions
 from jaxqn._checks import count
 from jaxqn._driver import loop
 from jaxqn._driver.state import Implicit, SolverState
-from jaxqn._problems.evaluation import NO_CONSTRAINTS, ConstraintPair, Evaluation, Objective, objective_value
-from jaxqn._results.result import Result, State, result_as_it_stands, solver_state
+from jaxqn._implicit import linear
+from jaxqn._implicit.rule import Condition, Inputs
+from jaxqn._jax.control import select
+from jaxqn._jax.tracing import Hoisted
+from jaxqn._methods.registry import DENSE_LIMIT
+from jaxqn._problems.problem import ConstraintPair, Evaluation, Form, objective_value, with_constraints
+from jaxqn._results.covariance import Covariance, free_entries, of_factor, of_jacobian
+from jaxqn._results.result import Result, State, result_of, solver_state
+from jaxqn._status import Limits
 from jaxqn._steps.protocol import Method
-from jaxqn._stopping.limits import Limits
-from jaxqn._stopping.protocol import Criterion
 
 
 def init(
@@ -58,29 +61,13 @@ def init(
             value. A state holds no function, so `step` and `resume` take `equality` itself.
         inequality_like: The same for `inequality`.
     """
-    variables, likes = checked_variables(x0, bounds, fixed, l1), ConstraintPair(equality_like, inequality_like)
-    problem = minimisation(variables, likes.given, ctol, has_aux, value_and_grad, autodiff)
+    form = Form("minimisation", bool(has_aux), bool(value_and_grad), autodiff)
+    likes = ConstraintPair(equality_like, inequality_like)
+    problem, arrays = checked_problem(form, x0, bounds, fixed, l1, likes.given)
     limits = Limits.checked(problem.space.dtype, gtol, ftol, max_step, maxiter, maxfun)
-    arguments = checked_arguments(problem, variables.x0, limits, method, hess_inv0, trace, derivative)
-    return State(loop.with_room_for(_start(arguments.with_shapes(None, likes)), aux_like))
-
-
-def init_for_adapter(
-    x0: PyTree,
-    method: object,
-    limits: Limits,
-    *,
-    bounds: Any = None,
-    likes: ConstraintPair = NO_CONSTRAINTS,
-    criterion: Criterion | None = None,
-    max_trials: int | None = None,
-) -> State:
-    """`init`, with what the SciPy adapters need: their own criterion, and a limit on the trials of a search."""
-    variables = checked_variables(x0, bounds)
-    problem = minimisation(variables, likes.given)
-    solver = minimiser(problem, method, None, None, False, criterion, max_trials)
-    arguments = Arguments(solver, variables.x0, limits, problem)
-    return State(_start(arguments.with_shapes(None, likes)))
+    problem = problem.returning(None, *likes)
+    given = checked_arguments(problem, arrays, limits, ctol, method, hess_inv0, trace, derivative)
+    return State(loop.with_room_for(_start(given), aux_like))
 
 
 def ask(state: State) -> PyTree:
@@ -109,12 +96,12 @@ def tell(
     """
     constraints = ConstraintPair(equality, inequality)
     own = going_on(state, constraints)
-    objective = own.problem.evaluator
-    if not isinstance(objective, Objective):
+    if own.problem.form.kind != "minimisation":
         raise TypeError("`tell` takes the state of a minimisation. Go on with a root or a fit by `step` or `resume`.")
-    if objective.has_aux and isinstance(value, tuple):
+    if own.problem.form.has_aux and isinstance(value, tuple):
         value, aux = value
-    return State(_tell(own, objective_value(value), objective.space.arrays(gradient, "The gradient"), aux, constraints))
+    jac = own.problem.space.arrays(gradient, "The gradient")
+    return State(_tell(own, objective_value(value), jac, aux, constraints))
 
 
 def step(
@@ -128,8 +115,8 @@ def step(
     """Go on to the next accepted iterate. A finished state is returned unchanged."""
     constraints = ConstraintPair(equality, inequality)
     own = going_on(state, constraints)
-    program, traced, _ = trace_problem(own.problem, fun, constraints, args, own.trial, None, own)
-    return State(program.jit(programs.step)(traced, own))
+    program, traced, _ = trace_functions(own, fun, constraints, args)
+    return State(program.jit(stepped)(traced, own))
 
 
 def resume(
@@ -153,16 +140,12 @@ def resume(
     constraints = ConstraintPair(equality, inequality)
     own, given = going_on(state, constraints), {"maxiter": maxiter, "maxfun": maxfun}
     limits = own.limits._replace(**{name: count(name, n) for name, n in given.items() if n is not None})
-    program, traced, shapes = trace_problem(own.problem, fun, constraints, args, own.trial, callback, own)
-    monitor = trace_callback(own.problem, traced, shapes, callback, progress)
-    if eager.owns_the_run(traced, monitor, own, limits):
-        return eager.solve(program, traced, monitor, loop.reopen, own, limits)
-    return program.jit(programs.resume)(traced, monitor, own, limits)
+    return solve(own._replace(limits=limits), fun, constraints, args, callback, progress)
 
 
 def result(state: State) -> Result:
     """The result of a solve as far as it has come. Like the state, it carries no derivative."""
-    return result_as_it_stands(solver_state(state))
+    return result_of(solver_state(state))
 
 
 def _one_lane(state: State) -> SolverState:
@@ -183,33 +166,83 @@ def going_on(state: State, constraints: ConstraintPair) -> SolverState:
     return own
 
 
-_start = jax.jit(programs.start)
+_start = jax.jit(started)
 
 
 @jax.jit
 def _ask(state: SolverState) -> list[Array]:
-    return state.problem.space.unpack(loop.ask(state))
+    """For a finished state it is x, which is safe to evaluate."""
+    return state.problem.space.unpack(select(state.is_running, state.trial, state.point.x))
 
 
 @jax.jit
 def _tell(state: SolverState, f: Array, jac: list[Array], aux: PyTree, constraints: ConstraintPair) -> SolverState:
-    evaluation = evaluation_of(state, f, jac, aux, constraints)
+    space, found = state.problem.space, {}
+    rows = jax.vmap(lambda row: space.pack(space.conjugate(space.arrays(row, "A row of the Jacobian"))))
+    for name in constraints.given:
+        (values, jacobian), t = getattr(constraints, name), getattr(state.problem.returned, name).size
+        if jnp.size(values) != t or any(jnp.shape(leaf)[:1] != (t,) for leaf in jax.tree.leaves(jacobian)):
+            raise ValueError(f"`{name}` must be {t} values, and a Jacobian with a leading axis of that length.")
+        found[name] = rows(jacobian), jnp.ravel(values)
+    evaluation = with_constraints(Evaluation(f, space.pack(space.conjugate(jac)), aux), found)
     return loop.tell(loop.with_room_for(state, aux), lax.stop_gradient(evaluation))
 
 
-def evaluation_of(
-    state: SolverState, f: Array, jac: list[Array], aux: PyTree, constraints: ConstraintPair
-) -> Evaluation:
-    space = state.problem.space
-    evaluation = Evaluation(f, space.pack(space.conjugate(jac)), aux)
-    if constraints.given:
-        rows = jax.vmap(lambda row: space.pack(space.conjugate(space.arrays(row, "A row of the Jacobian"))))
-        c, A = {}, []
-        for name in constraints.given:
-            values, jacobian = getattr(constraints, name)
-            c[name], t = jnp.ravel(values), getattr(state.problem.constraints.values, name).size
-            if c[name].size != t or any(jnp.shape(leaf)[:1] != (t,) for leaf in jax.tree.leaves(jacobian)):
-                raise ValueError(f"`{name}` must be {t} values, and a Jacobian with a leading axis of that length.")
-            A.append(Rows(rows(jacobian).blocks))
-        evaluation = evaluation._replace(c=ConstraintPair(**c), A=Vector(Rows.stacked(*A).blocks))
-    return evaluation
+def covariance(
+    fun: Callable[..., Any],
+    result: Result,
+    args: Any = (),
+    *,
+    equality: Callable[..., Any] | None = None,
+    inequality: Callable[..., Any] | None = None,
+) -> Covariance:
+    """The covariance of a maximum-likelihood fit: the inverse Hessian of `fun` at `result.x`.
+
+    `fun` is taken as a negative log-likelihood, summed over the data. The inverse comes from exact Hessian
+    products with a conjugate basis, so it keeps its accuracy in float32 on columns in raw units. With
+    constraints it is that of the Lagrangian, on the directions that they leave free. If x is a saddle, all
+    is NaN. It runs under `jit` and `vmap`, and carries no derivative.
+
+    For a result of `least_squares` it is s²(JᵀJ)⁻¹ with s² = Σr²/(m − rank), as from SciPy's `curve_fit`.
+    With a robust loss it is Huber's sandwich, H⁻¹(Jᵀψ²J)H⁻¹.
+
+    Args:
+        fun: The function that was minimised, or the residuals, in the same form.
+        result: What `minimize` or `least_squares` returned, for at most 10,000 variables. Check its `success` first.
+        args: The further arguments of `fun` and the constraints.
+        equality: The equalities, if the fit had any.
+        inequality: The inequalities, likewise. Those that are active count as equalities.
+
+    Example:
+        >>> data = jnp.array([1.0, 2.0, 3.0, 6.0])
+        >>> loss = lambda mean: 0.5 * jnp.sum((data - mean) ** 2)
+        >>> jaxqn.covariance(loss, jaxqn.minimize(loss, 0.0))
+        name  value  error
+        x         3    0.5
+    """
+    if not isinstance(result, Result):
+        raise TypeError(f"`result` must be what jaxqn.minimize returned, not {type(result).__name__}.")
+    constraints = ConstraintPair(equality, inequality)
+    state = going_on(result.state, constraints)
+    if state.problem.is_root:
+        raise TypeError("`result` is that of a root, which has no covariance. Pass one of jaxqn.minimize.")
+    if (n := state.problem.space.size) > DENSE_LIMIT:
+        raise ValueError(f"`covariance` forms an n × n matrix, with a limit of n = {DENSE_LIMIT}; x has {n} entries.")
+    form = dataclasses.replace(state.problem.form, has_jacobian=state.problem.f_scale is not None)
+    with_jacobian = state._replace(problem=state.problem._replace(form=form))
+    program, traced, _ = trace_functions(with_jacobian, fun, constraints, args)
+    return program.jit(_covariance)(traced.function, state)
+
+
+def _covariance(traced: Hoisted, state: SolverState) -> Covariance:
+    traced, state = lax.stop_gradient((traced, state))
+    problem, space, condition = state.problem, state.problem.space, Condition(state)
+    fit = traced(state.point.x).fit
+    if fit is not None and fit.robust is None:
+        return of_jacobian(state, fit, free_entries(state), fit.r.size)
+    inputs, multipliers = Inputs(traced, problem.given_box, None), condition.active.multipliers
+    inverse = condition.conjugate_inverse(functools.partial(condition.hessian, inputs, multipliers))
+    Z = linear.products(condition.tangential, space, jnp.where(inverse.signs[None, :] > 0, inverse.Z, 0))
+    is_minimum = jnp.all(inverse.signs >= 0) & jnp.isfinite(inverse.Z).all()
+    Z = Z if fit is None else matmul(Z, Z.T, fit.Jt * fit.psi[None, :])
+    return of_factor(space, state.point.x, Z, inverse.is_determined, is_minimum)

@@ -1,9 +1,11 @@
 """Run a jaxpr on NumPy arrays, so that a short solve need not wait for the compiler.
 
 XLA takes seconds over a pass of the solver, which NumPy runs in a fraction of a millisecond. Only the solver's
-own code is run this way, never the user's. A primitive that has no rule in numpy_rules.py is handed to JAX.
+own code is run this way, never the user's. A primitive that has no rule here, such as a factorisation, is left to JAX.
+Scalars are NumPy's own, on which Python's operators are ten times as fast as NumPy's functions.
 """
 
+import functools
 import operator
 import weakref
 from collections.abc import Callable, Sequence
@@ -11,18 +13,155 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxqn._algebra.pytrees import PyTree
-from jaxqn._eager.numpy_rules import Function, rule_for
+
+Function = Callable[..., Any]
+
+ENTRYWISE: dict[str, Function] = {
+    **{name: getattr(operator, name) for name in ("abs", "neg", "add", "sub", "mul", "xor")},
+    **{name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")},
+    **{name: getattr(np, name) for name in ("sqrt", "square", "exp", "log", "sin", "sign", "real", "imag", "conj")},
+    "and": operator.and_,
+    "or": operator.or_,
+    "not": operator.invert,
+    "rem": np.fmod,
+    "pow": np.power,
+    "is_finite": np.isfinite,
+    "rsqrt": lambda a: np.reciprocal(np.sqrt(a)),
+}
+REDUCTIONS = {"sum": np.add, "max": np.maximum, "min": np.minimum, "and": np.logical_and, "or": np.logical_or}
+
+
+def rule_for(eqn: JaxprEqn) -> Function | None:
+    """A function of the operands, or None for a case that is left to JAX."""
+    name, p = eqn.primitive.name, eqn.params
+    operands: list[Any] = [var.aval for var in eqn.invars]
+    result: Any = eqn.outvars[0].aval if eqn.outvars else None
+    # NumPy would widen bfloat16, and has no identity for the maximum of nothing.
+    if result is None or any(aval.dtype.kind == "V" or aval.size == 0 for aval in (*operands, result)):
+        return None
+    shape, dtype = result.shape, result.dtype
+    match name:
+        case _ if name in ENTRYWISE and len({aval.dtype for aval in operands}) == 1:
+            return ENTRYWISE[name]
+        case _ if name.startswith("reduce_") and name[7:] in REDUCTIONS and dtype.kind in "bf":
+            return functools.partial(REDUCTIONS[name[7:]].reduce, axis=tuple(p["axes"]))
+        case "reduce_sum":
+            return functools.partial(np.add.reduce, axis=tuple(p["axes"]), dtype=dtype)
+        case "argmax" | "argmin":
+            return lambda a: getattr(a, name)(p["axes"][0]).astype(dtype)
+        case "max":
+            return np.maximum if shape else lambda a, b: a if a >= b or a != a else b
+        case "min":
+            return np.minimum if shape else lambda a, b: a if a <= b or a != a else b
+        case "div" if dtype.kind == "f":
+            return operator.truediv
+        case "div" if dtype.kind == "i":  # it rounds towards 0
+            return lambda a, b: (a - np.fmod(a, b)) // b
+        case "integer_pow" if dtype.kind == "f":
+            return lambda a: a ** p["y"]
+        case "shift_right_logical" if dtype.kind == "u":
+            return operator.rshift
+        case "select_n" if operands[0].dtype == bool and len(operands) == 3:
+            if operands[0].shape:
+                return lambda flags, no, yes: np.where(flags, yes, no)
+            return lambda flag, no, yes: yes if flag else no
+        case "select_n":
+            return lambda which, *cases: np.choose(which, cases)
+        # The two round a float beyond the integers' range differently. The solver's scalars are only counts.
+        case "convert_element_type" if operands[0].dtype.kind in f"biu{dtype.kind}" or not shape:
+            return operator.methodcaller("astype", dtype) if shape else dtype.type
+        case "bitcast_convert_type" if shape == operands[0].shape:
+            return operator.methodcaller("view", dtype)
+        case "dot_general" if len({aval.dtype for aval in (*operands, result)}) == 1:
+            return _product(p["dimension_numbers"], *(aval.ndim for aval in operands))
+    return _rearrangement(name, p, operands, shape, dtype)
+
+
+def _rearrangement(name: str, p: Any, operands: list[Any], shape: tuple[int, ...], dtype: Any) -> Function | None:
+    match name:
+        case "reshape" | "squeeze" if p.get("dimensions") is None or name == "squeeze":
+            return lambda a: a.reshape(shape)[()]
+        case "broadcast_in_dim":
+            return _broadcast(operands[0].shape, p["broadcast_dimensions"], shape, dtype)
+        case "iota":
+            return lambda: np.indices(shape, dtype)[p["dimension"]]
+        case "transpose":
+            return lambda a: a.transpose(p["permutation"])
+        case "concatenate":
+            return lambda *parts: np.concatenate(parts, p["dimension"])
+        case "stack":
+            return lambda *parts: np.stack(parts, p["axis"])
+        case "unstack":
+            return lambda a: list(np.moveaxis(a, p["axis"], 0))
+        case "split":
+            return lambda a: np.split(a, np.cumsum(p["sizes"])[:-1], p["axis"])
+        case "tile":
+            return lambda a: np.tile(a, p["reps"])
+        case "slice":
+            strides = p["strides"] or (1,) * len(shape)
+            return operator.itemgetter(tuple(map(slice, p["start_indices"], p["limit_indices"], strides)))
+        case "pad" if all(low >= 0 and high >= 0 and not between for low, high, between in p["padding_config"]):
+            inside = tuple(slice(low, -high or None) for low, high, _ in p["padding_config"])
+            return lambda a, value: _written(np.full(shape, value), inside, a)
+        case "dynamic_slice":
+            return lambda a, *starts: a[_window(starts, shape, a.shape)]
+        case "dynamic_update_slice":
+            return lambda a, part, *starts: _written(a, _window(starts, part.shape, shape), part)
+        case "scatter" if operands[1].shape == (1,) and p["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
+            return _write_or_drop(p["dimension_numbers"], shape, operands[2].shape)
+    return None
+
+
+def _product(dimensions: Any, left_rank: int, right_rank: int) -> Function | None:
+    (left, right), (batch, _) = dimensions
+    if batch:
+        return None
+    if len(left) == 1 and max(left_rank, right_rank) <= 2:
+        turns_left, turns_right = left[0] != left_rank - 1, right[0] != 0
+        return lambda a, b: (a.T if turns_left else a).dot(b.T if turns_right else b)
+    return lambda a, b: np.tensordot(a, b, (left, right))[()]
+
+
+def _broadcast(given: tuple[int, ...], axes: tuple[int, ...], shape: tuple[int, ...], dtype: Any) -> Function:
+    sizes = dict(zip(axes, given, strict=True))
+    aligned = tuple(sizes.get(axis, 1) for axis in range(len(shape)))
+
+    def filled(a: Any) -> Any:
+        result = np.empty(shape, dtype)
+        result[...] = a.reshape(aligned) if given else a
+        return result
+
+    return filled if aligned != shape else lambda a: a.reshape(shape)[()]
+
+
+def _window(starts: tuple[Any, ...], sizes: tuple[int, ...], shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """As in XLA, it is moved to lie within the array."""
+    firsts = [min(max(int(start), 0), whole - size) for start, size, whole in zip(starts, sizes, shape, strict=True)]
+    return tuple(slice(first, first + size) for first, size in zip(firsts, sizes, strict=True))
+
+
+def _written(array: Any, where: Any, part: Any) -> Any:
+    array = array.copy()
+    array[where] = part
+    return array
+
+
+def _write_or_drop(dimensions: Any, shape: tuple[int, ...], part: tuple[int, ...]) -> Function | None:
+    """Only for one whole row or column."""
+    (axis,) = dimensions.scatter_dims_to_operand_dims
+    if tuple(dimensions.inserted_window_dims) != (axis,) or part != shape[:axis] + shape[axis + 1 :]:
+        return None
+    before = (slice(None),) * axis
+    return lambda a, index, row: _written(a, (*before, index[0]), row) if 0 <= index[0] < shape[axis] else a
+
 
 # Primitives that only wrap a jaxpr, and its name among their parameters.
 CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
 IDENTITIES = ("copy", "stop_gradient", "optimization_barrier")
-# Costs are counted in steps on scalars, of 0.3 µs. They are not timed, so that a script does the same on every run.
-ENTRIES_PER_STEP, STEPS_PER_CALL_OF_JAX = 500, 500
-# What a loop is taken to make.
-PASSES_PER_LOOP = 5
 
 
 class InNumPy:
@@ -32,7 +171,6 @@ class InNumPy:
         self._dtypes, self._results = [aval.dtype for aval in closed.in_avals], results
         with np.errstate(all="ignore"):
             self._block = _Block(closed)
-        self.cost = self._block.cost
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         with np.errstate(all="ignore"):
@@ -60,7 +198,6 @@ class _Step(NamedTuple):
     operands: list[int]
     results: range
     is_single: bool  # the function gives its one result, and no list
-    cost: int
 
 
 class _Block:
@@ -72,7 +209,7 @@ class _Block:
         steps: list[_Step] = []
         results = self._inlined(closed, range(self._arity), steps)
         steps = _needed(steps, results)
-        self.cost, self._results = sum(step.cost for step in steps), _getter(results)
+        self._results = _getter(results)
         self._steps = [(step.function, _getter(step.operands), _place(step)) for step in steps]
 
     def __call__(self, *arguments: Any) -> Sequence[Any]:
@@ -101,9 +238,8 @@ class _Block:
             elif name == "cond" and values[operands[0]] is not None:  # as in a choice by platform
                 operands = self._inlined(eqn.params["branches"][values[operands[0]]], operands[1:], steps)
             elif name not in IDENTITIES:
-                function, cost = _function(eqn)
-                results = range(len(values), len(values) + len(eqn.outvars))
-                step = _Step(function, operands, results, not eqn.primitive.multiple_results, cost)
+                function, results = _function(eqn), range(len(values), len(values) + len(eqn.outvars))
+                step = _Step(function, operands, results, not eqn.primitive.multiple_results)
                 values.extend(None for _ in results)
                 if all(values[i] is not None for i in operands):
                     values[_place(step)] = function(*(values[i] for i in operands))
@@ -114,30 +250,18 @@ class _Block:
         return [read(var) for var in jaxpr.outvars]
 
 
-def _function(eqn: JaxprEqn) -> tuple[Function, int]:
+def _function(eqn: JaxprEqn) -> Function:
     p = eqn.params
     match eqn.primitive.name:
         case "while":
-            going, update = _Block(p["cond_jaxpr"]), _Block(p["body_jaxpr"])
-            return _loop(going, update, p["cond_nconsts"], p["body_nconsts"]), PASSES_PER_LOOP * update.cost
+            return _loop(_Block(p["cond_jaxpr"]), _Block(p["body_jaxpr"]), p["cond_nconsts"], p["body_nconsts"])
         case "cond":
             branches = list(map(_Block, p["branches"]))
-            cost = sum(branch.cost for branch in branches) // len(branches)
-            return (lambda index, *operands: branches[index](*operands)), cost
+            return lambda index, *operands: branches[index](*operands)
         case "platform_index":
-            index = next(i for i, names in enumerate(p["platforms"]) if names is None or "cpu" in names)
-            return (lambda: np.int32(index)), 1
-    avals: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]
-    cost, function = 1 + max(aval.size for aval in avals) // ENTRIES_PER_STEP, rule_for(eqn)
-    return (function, cost) if function else (_by_jax(eqn), cost + STEPS_PER_CALL_OF_JAX)
-
-
-def _by_jax(eqn: JaxprEqn) -> Function:
-    def function(*operands: Any) -> Any:
-        found = eqn.primitive.bind(*operands, **eqn.params)
-        return [np.asarray(each)[()] for each in found] if eqn.primitive.multiple_results else np.asarray(found)[()]
-
-    return function
+            return lambda: np.int32(next(i for i, its in enumerate(p["platforms"]) if its is None or "cpu" in its))
+    by_jax = functools.partial(eqn.primitive.bind, **p)
+    return rule_for(eqn) or (lambda *operands: jax.tree.map(lambda a: np.asarray(a)[()], by_jax(*operands)))
 
 
 def _loop(going: _Block, update: _Block, first: int, second: int) -> Function:

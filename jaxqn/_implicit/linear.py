@@ -5,7 +5,7 @@ direction is told from rounding by its curvature being the same at points nearby
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,19 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg, gmres
 
 from jaxqn._algebra.matrices import epsilon, matmul, matvec
-from jaxqn._algebra.placement import fori_loop, identity_like, varying, varying_axes, while_loop
+from jaxqn._algebra.pytrees import fori_loop, identity_like, varying, varying_axes, while_loop
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vectors import Vector, where
+from jaxqn._algebra.vectors import Vector, random_like, where
 from jaxqn._driver.state import Implicit
-from jaxqn._problems.constraints import Map, Solve
 
-# Each but the last resolves a factor of about 1/ε in the condition number. Two more rounds check them.
+Map = Callable[[Vector], Vector]
+Solve = Callable[[Vector], tuple[Vector, Array]]  # it also says whether it succeeded
+Inverse = tuple[Solve, Solve]  # with a matrix, and with its transpose
+
+# Each but the last resolves a factor of about 1/ε in the condition number. Further rounds check them.
 ROUNDS = 3
+# Rounding passes one check in about eight. So a column that is long enough to be only rounding gets more than two.
+MOST_CHECKS = 10
 # An equilibrated Hessian with no eigenvalue below this needs only one round.
 WELL_CONDITIONED = 1e-3
 
@@ -49,12 +54,12 @@ def conjugate_inverse(products: Callable[[Array, Array], Array], x: Array, g: Ar
     n, eps = x.size, epsilon(x)
     # Beyond this length a column is a combination of the others to within some 30 roundings.
     longest = 2 * eps**-0.75
-    pattern = jnp.sin(jnp.arange(1, n + 1, dtype=x.dtype) ** 2)
+    pattern = random_like(x)
 
     def one_round(carry: tuple[Array, ConjugateInverse]) -> tuple[Array, ConjugateInverse]:
         k, (Z, signs, weights) = carry
         # Along a curve of solutions the curvature is of the size of g. So the shift changes g, and every rounding.
-        side = jnp.where(k < ROUNDS, 0, jnp.where(k == ROUNDS, 1, -1)).astype(x.dtype)
+        side = jnp.where(k < ROUNDS, 0, 1 - 2 * (k % 2)).astype(x.dtype) * 0.95 ** (k - ROUNDS).astype(x.dtype)
         shift = pattern * (10 * jnp.max(jnp.abs(g) / weights) / weights + 16 * eps * jnp.abs(x))
         stretched = Z * (1 + 0.3 * side)
         M = matmul(stretched.T, products(x + side * shift, stretched)) / (1 + 0.3 * side) ** 2
@@ -73,11 +78,12 @@ def conjugate_inverse(products: Callable[[Array, Array], Array], x: Array, g: Ar
         refined = jnp.where(k == ROUNDS - 1, _aligned(refined, new_signs, weights), shortened)
         is_done = (k == 0) & (jnp.min(jnp.abs(values)) > WELL_CONDITIONED)
         Z, signs = jnp.where(k < ROUNDS, refined, Z), jnp.where(k < ROUNDS, new_signs, checked)
-        return jnp.where(is_done, ROUNDS + 2, k + 1), ConjugateInverse(Z, signs, weights)
+        is_done |= (k > ROUNDS) & ~jnp.any((signs != 0) & (_lengths(Z, weights) > 0.01 * eps**-0.5))
+        return jnp.where(is_done, ROUNDS + MOST_CHECKS, k + 1), ConjugateInverse(Z, signs, weights)
 
     start = ConjugateInverse(jnp.eye(n, dtype=x.dtype), jnp.ones_like(x), jnp.ones_like(x))
     carry = varying((jnp.int32(0), start), varying_axes(x))
-    _, found = while_loop(lambda carry: carry[0] < ROUNDS + 2, one_round, carry)
+    _, found = while_loop(lambda carry: carry[0] < ROUNDS + MOST_CHECKS, one_round, carry)
     return found._replace(signs=jnp.where(_lengths(found.Z, found.weights) > longest, 0, found.signs))
 
 
@@ -101,13 +107,6 @@ RESTART = 30  # of GMRES
 UNIT_ROUNDS, UNIT_PROBES = 4, 4
 
 
-class Inverse(NamedTuple):
-    """Solves with a matrix and with its transpose."""
-
-    solve: Solve
-    solve_transposed: Solve
-
-
 def products(matrix: Map, space: Space, Z: Array) -> Array:
     """The matrix times each column of Z. Batches keep the memory of many products within that of a direct solve."""
 
@@ -121,7 +120,7 @@ def factored(inverse: ConjugateInverse, space: Space) -> Inverse:
     def solve(b: Vector) -> tuple[Vector, Array]:
         return space.unflatten(inverse.times(space.flatten(b))), jnp.all(inverse.signs != 0)
 
-    return Inverse(solve, solve)
+    return solve, solve
 
 
 def matrix_free(
@@ -143,11 +142,11 @@ def matrix_free(
 
     # A singular system can still be consistent. A random vector has a share of about 1/√n in any
     # null space, so it cannot be matched much more closely than that.
-    noise = x.scrambled(jnp.int32(UNIT_ROUNDS * UNIT_PROBES + 1))
+    noise = x.random(jnp.int32(UNIT_ROUNDS * UNIT_PROBES + 1))
     share = max(0.01 / space.size**0.5, tol)
     regular = solve(noise, share)[1] <= max(3 * share, eps**0.45)
 
-    def checked(run: Callable[[Vector, float], tuple[Vector, Array]]) -> Solve:
+    def checked(run: Callable[..., Any]) -> Solve:
         def solved(b: Vector) -> tuple[Vector, Array]:
             v, error = run(units * b, tol)
             # The true residual stalls at ε times the condition number, while the recurrence goes on falling.
@@ -155,7 +154,7 @@ def matrix_free(
 
         return solved
 
-    return Inverse(checked(solve), checked(solve_transposed))
+    return checked(solve), checked(solve_transposed)
 
 
 def _units(matrix: Map, x: Vector) -> Vector:
@@ -163,7 +162,7 @@ def _units(matrix: Map, x: Vector) -> Vector:
 
     def one_round(k: Array, units: Vector) -> Vector:
         seeds = UNIT_PROBES * k + jnp.arange(UNIT_PROBES, dtype=jnp.int32)
-        images = jax.vmap(lambda seed: abs(units * matrix(units * x.scrambled(seed))))(seeds)
+        images = jax.vmap(lambda seed: abs(units * matrix(units * x.random(seed))))(seeds)
         return units * images.map(lambda image: _inverse_root(jnp.mean(image, axis=0)))
 
     return fori_loop(UNIT_ROUNDS, one_round, x.zeros_like() + 1)
@@ -174,7 +173,7 @@ def _equilibrated(matrix: Map, preconditioner: Map, units: Vector, may_drop: boo
 
     A model that has not learnt those units is dropped: it turns a probe's image further from the probe than none does.
     """
-    probe = units.scrambled(jnp.int32(UNIT_ROUNDS * UNIT_PROBES))
+    probe = units.random(jnp.int32(UNIT_ROUNDS * UNIT_PROBES))
 
     def scaled(v: Vector) -> Vector:
         return units * matrix(units * v)
@@ -192,9 +191,7 @@ def _equilibrated(matrix: Map, preconditioner: Map, units: Vector, may_drop: boo
     return scaled, lambda v: where(helps, model(v), v)
 
 
-def _iterative(
-    matrix: Map, preconditioner: Map, symmetric: bool, maxiter: int
-) -> Callable[[Vector, float], tuple[Vector, Array]]:
+def _iterative(matrix: Map, preconditioner: Map, symmetric: bool, maxiter: int) -> Callable[..., Any]:
     def solve(b: Vector, tol: float) -> tuple[Vector, Array]:
         """The solution, and its true relative residual."""
         size = b.max_norm()
@@ -204,11 +201,8 @@ def _iterative(
             v, _ = cg(matrix, b, tol=tol, maxiter=maxiter, M=preconditioner)
         else:  # preconditioned from the right, so that the residual that is tested is the true one
             restart = min(RESTART, maxiter)
-            u, _ = gmres(
-                lambda u: matrix(preconditioner(u)), b, tol=tol, restart=restart, maxiter=maxiter // restart,
-                solve_method="incremental",
-            )  # fmt: skip
-            v = preconditioner(u)
+            options: dict = {"restart": restart, "maxiter": maxiter // restart, "solve_method": "incremental"}
+            v = preconditioner(gmres(lambda u: matrix(preconditioner(u)), b, tol=tol, **options)[0])
         error = (matrix(v) - b).norm() / jnp.maximum(b.norm(), 1)
         return size * where(jnp.isfinite(error) | ~jnp.isfinite(b.sum()), v, preconditioner(b)), error
 
@@ -235,7 +229,7 @@ def direct(matrix: Map, space: Space, x: Vector, residual: Vector) -> Inverse:
     def times(factor: Array) -> Solve:
         return lambda b: (space.unflatten(matvec(factor, space.flatten(b))), regular)
 
-    return Inverse(times(A_inv), times(A_inv.T))
+    return times(A_inv), times(A_inv.T)
 
 
 def _inverse_root(sizes: Array) -> Array:

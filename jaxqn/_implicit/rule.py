@@ -11,7 +11,7 @@ keep it touched, as at a vertex that more of them meet in than it needs.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,24 +20,198 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
-from jaxqn._algebra.vectors import Vector, total, where
+from jaxqn._algebra.pytrees import PyTree, T
+from jaxqn._algebra.vectors import Vector, random_like, total, where
+from jaxqn._driver.loop import Evaluate
 from jaxqn._driver.state import SolverState
-from jaxqn._implicit.condition import (
-    Condition,
-    Inputs,
-    Unknowns,
-    scrambled_probe,
-    tangent_part,
-    tangent_unless,
-    typical_sizes,
-)
-from jaxqn._problems.evaluation import flatten
-from jaxqn._problems.point import Solution
+from jaxqn._implicit import linear
+from jaxqn._implicit.linear import ConjugateInverse, Map, Solve, conjugate_inverse
+from jaxqn._jax.control import select
+from jaxqn._methods import registry
+from jaxqn._problems.point import ActiveSet, Box
+from jaxqn._problems.problem import flatten
+
+# x, and the multipliers if there are any.
+Unknowns = tuple[Vector, Array | None]
+
+
+class Inputs(NamedTuple):
+    """All that a solution may be differentiated by."""
+
+    evaluate: Evaluate  # a pytree of all that the user's functions read
+    box: Any
+    x0: Vector | None  # a solution does not depend on it, but the end of a failed solve does
+
+
+class Condition:
+    """The KKT condition at the end of a solve, with its active set held fixed."""
+
+    def __init__(self, state: SolverState) -> None:
+        self.state, self.point, self.problem, self.sides = state, state.point, state.problem, None
+        box, at = state.problem.box, state.point.constraints
+        self.active = ActiveSet() if at is None else at.active
+        if box.is_given:
+            sides = box.sides(self.point.x, self.point.g if at is None else self.active.gradient)
+            self.sides = sides if at is None else where(self.active.free.equals(0), sides, 0)
+
+    def free(self, v: Vector) -> Vector:
+        return v if self.sides is None else where(self.sides.equals(0), v, 0)
+
+    def tangential(self, v: Vector) -> Vector:
+        return self.active.projected(self.point, self.free(v))
+
+    def carried(self, inputs: Inputs, z: Unknowns, exists: Array) -> Unknowns:
+        """A function whose derivative is how z moves before the condition is restored."""
+        x = z[0] if inputs.x0 is None else z[0] + (~exists).astype(z[0].dtype) * inputs.x0
+        return x if self.sides is None else inputs.box.pinned(self.sides, x), z[1]
+
+    def lagrangian(self, inputs: Inputs, z: Unknowns) -> Array:
+        evaluation = inputs.evaluate(z[0])
+        f = (inputs.box or Box()).penalised(evaluation.value.astype(z[0].dtype), z[0])
+        return f if z[1] is None else f + jnp.sum(z[1] * flatten(evaluation.c, f.dtype))
+
+    def value(self, inputs: Inputs, z: Unknowns) -> Unknowns:
+        """The multiplier of an inactive constraint must stay 0."""
+        (x, multipliers), l1, is_active = z, inputs.box and inputs.box.l1, self.active.is_active
+        g = inputs.evaluate(x).g if l1 is None else inputs.evaluate(x).g + l1 * x.map(jnp.sign)
+        if multipliers is None:
+            return self.free(g), None
+        # One pullback, in place of all the gradients of c.
+        c, pull = jax.vjp(lambda x: flatten(inputs.evaluate(x).c, x.dtype), x)
+        return self.free(g + pull(jnp.where(is_active, multipliers, 0))[0]), jnp.where(is_active, c, multipliers)
+
+    def solve(self, inputs: Inputs, z: Unknowns, right: Unknowns, is_smooth: ArrayLike) -> Unknowns:
+        """Solve with the derivative of the condition; it is the identity on active entries."""
+        _, derivative = jax.linearize(lambda z: self.value(inputs, z), z)
+
+        def matrix(v: Unknowns) -> Unknowns:
+            moved = self.free(v[0])
+            image = derivative((moved, v[1]))
+            return image[0] + (v[0] - moved), image[1]
+
+        fixed_inputs, (x, multipliers) = lax.stop_gradient((inputs, z))
+        hessian_at = functools.partial(self.hessian, fixed_inputs, multipliers)
+        hessian = hessian_at(x)
+        if multipliers is not None:
+            is_smooth &= ~self.has_cancelled(fixed_inputs, hessian)
+        forward, backward = self._reduced_inverse(hessian, hessian_at)
+        solve = functools.partial(self._solve, forward, hessian, is_smooth, False)
+        solve_transposed = functools.partial(self._solve, backward, hessian, is_smooth, True)
+        return lax.custom_linear_solve(matrix, right, solve, solve_transposed, symmetric=not self.problem.is_root)
+
+    def hessian(self, inputs: Inputs, multipliers: Array | None, x: Vector) -> Map:
+        """That of the Lagrangian; for a root, the Jacobian."""
+        return jax.linearize(lambda x: self.value(inputs, (x, multipliers))[0], x)[1]
+
+    def has_cancelled(self, inputs: Inputs, hessian: Map) -> Array:
+        """Whether the curvatures of f and of the constraints cancel along them, as if f were a constraint itself.
+
+        What is left is then rounding, which may look like a regular Hessian.
+        """
+        probe = typical_sizes(self.state) * self.point.x.random(jnp.int32(0))
+        along = tangent_part(probe, self.tangential, self.problem.space.eps)
+        of_f = self.tangential(jax.jvp(lambda x: inputs.evaluate(x).g, (self.point.x,), (along,))[1])
+        return self.tangential(hessian(along)).max_norm() < self.problem.space.eps ** (2 / 3) * of_f.max_norm()
+
+    def extended(self, hessian: Map) -> tuple[Map, Array | None]:
+        """The Hessian on the tangent space, and on the rest a multiple of I of a like size; and that multiple."""
+        if not self.problem.arguments:  # the tangent space is the whole space
+            return hessian, None
+        P, scale = self.tangential, hessian(self.point.x.random(jnp.int32(0))).max_norm()
+        scale = jnp.where(scale > 0, scale, 1)
+        return lambda v: P(hessian(P(v))) + scale * (v - P(v)), scale
+
+    def conjugate_inverse(self, hessian_at: Callable[[Vector], Map]) -> ConjugateInverse:
+        """Of the extended Hessian, in the order of `Space.flatten`."""
+        space, x = self.problem.space, self.point.x
+
+        def products(nearby: Array, Z: Array) -> Array:
+            # An entry may be near enough to its bound for the shift to cross it.
+            step = self.tangential(space.unflatten(nearby) - x)
+            matrix, _ = self.extended(hessian_at(self.problem.box.path(x, step, 1.0)))
+            return linear.products(matrix, space, Z)
+
+        return conjugate_inverse(products, space.flatten(x), space.flatten(self.point.reduced.g))
+
+    def _reduced_inverse(self, hessian: Map, hessian_at: Callable[[Vector], Map]) -> linear.Inverse:
+        solver, point, P, space = self.state.solver, self.point, self.tangential, self.problem.space
+        symmetric = not self.problem.is_root
+        if space.size <= linear.DIRECT_LIMIT:
+            if symmetric:
+                return linear.factored(self.conjugate_inverse(hessian_at), space)
+            return linear.direct(hessian, space, point.x, point.g)
+        # Conjugate gradients need a definite preconditioner.
+        is_usable = registry.entry_of(solver.options).is_definite
+        learnt = self.state.hess_inv.apply if is_usable else lambda v: v
+        matrix, scale = self.extended(hessian)
+        preconditioner = learnt if scale is None else lambda v: P(learnt(P(v))) + (v - P(v)) / scale
+        return linear.matrix_free(matrix, preconditioner, space, point.x, solver.derivative, symmetric)
+
+    def _solve(
+        self, on_tangent_space: Solve, hessian: Map, is_smooth: ArrayLike, is_reverse: bool, _: object, right: Unknowns
+    ) -> Unknowns:
+        b, c = right
+        if c is None:
+            (v, solved), multipliers = on_tangent_space(self.free(b)), None
+        else:  # Hv + Aᵀλ = b and Av = c, by the null-space method
+            at, active = self.point.constraints, self.active
+            v = active.normal(at.A, c)
+            # Dependent constraints must be asked to move together.
+            miss = jnp.where(active.is_active, jnp.abs(at.A.products(v) - c) / at.lengths, 0)
+            along, solved = on_tangent_space(self.tangential(b - hessian(v)))
+            solved &= ~jnp.any(miss > self.problem.space.eps**0.25 * v.norm())
+            v = v + self.tangential(along)
+            multipliers = jnp.where(active.is_active, active.solve_gram(at.A.products(self.free(b - hessian(v)))), c)
+        answer = self.free(v) + (b - self.free(b)), multipliers
+        answer = nan_unless(solved & is_smooth, answer) if self.state.solver.derivative.on_failure == "nan" else answer
+        # A zero cotangent stays zero, whatever the matrix of a failed solve holds.
+        is_zero = jnp.array([jnp.all(leaf == 0) for leaf in jax.tree.leaves(right)]).all()
+        return select(is_zero, right, answer) if is_reverse else answer
+
+
+def typical_sizes(state: SolverState) -> Vector:
+    """Of the entries of x. One near zero has the size of the others, up to 1."""
+    x = state.point.x
+    return abs(x).map(jnp.maximum, jnp.minimum(1, state.scales.size(x)))
+
+
+def tangent_part(probe: Vector, tangential: Map, eps: float) -> Vector:
+    """The projection on the tangent space; or 0, if that is only rounding."""
+    along = tangential(probe)
+    return where(along.norm() > eps**0.4 * probe.norm(), along, 0)
+
+
+def nan_unless(exists: Array, tree: T) -> T:
+    return jax.tree.map(lambda leaf: jnp.where(exists, leaf, jnp.nan), tree)
+
+
+def tangent_unless(exists: Array, tangent: Array) -> Array:
+    """The tangent, or NaN. In reverse mode a zero cotangent stays zero, which no product with NaN would allow."""
+    solves = (lambda _, t: nan_unless(exists, t)), (lambda _, t: nan_unless(exists | (t == 0), t))
+    return lax.custom_linear_solve(lambda t: t, tangent, *solves)
+
+
+class Solution(NamedTuple):
+    """The part of a result that has derivatives."""
+
+    x: Vector
+    value: PyTree
+    g: Vector
+    aux: PyTree
+    multipliers: Array | None
+    residuals: Array | None
+
+    @staticmethod
+    def of(state: SolverState) -> "Solution":
+        point, problem = state.point, state.problem
+        multipliers = point.constraints and point.constraints.active.multipliers
+        residuals = None if problem.f_scale is None else point.fit.r
+        return Solution(point.x, problem.value(point.f, point.g), point.g, point.aux, multipliers, residuals)
 
 
 @jax.custom_jvp
 def attach(inputs: Inputs, state: SolverState) -> Solution:
-    return state.problem.solution(state.point)
+    return Solution.of(state)
 
 
 def _attach_jvp(primals: tuple[Inputs, SolverState], tangents: tuple[Inputs, Any]) -> tuple[Solution, Solution]:
@@ -59,20 +233,16 @@ def _attach_jvp(primals: tuple[Inputs, SolverState], tangents: tuple[Inputs, Any
         return structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     # Active entries follow their bounds. The rest of the unknowns then restore the condition.
-    def carried(theta: list[Array]) -> Unknowns:
-        return condition.carried(inputs_at(theta), z, exists)
-
-    _, dz_carried = jax.jvp(carried, (theta,), (d_theta,))
+    _, dz_carried = jax.jvp(lambda theta: condition.carried(inputs_at(theta), z, exists), (theta,), (d_theta,))
     _, drift = jax.jvp(lambda z, theta: condition.value(inputs_at(theta), z), (z, theta), (dz_carried, d_theta))
     # JAX transposes a linear solve only if every part of its right side depends on the tangents.
     tie = 0 * total(jnp.sum(t.ravel()[:1].real).astype(solution.x.dtype) for t in d_theta)
     drift = jax.tree.map(lambda part: part + tie, drift)
     is_smooth: ArrayLike = True  # an array would need a placement inside `shard_map`
-    if state.problem.constraints.arguments and state.problem.arguments != ("equality",):
+    if state.point.constraints and state.problem.arguments != ("equality",):
         fixed_leaves = lax.stop_gradient(leaves)
-        is_smooth = keeps_active_set(
-            state, functools.partial(inputs_at, leaves=fixed_leaves), [fixed_leaves[i] for i in moving]
-        )
+        fixed_inputs_at = functools.partial(inputs_at, leaves=fixed_leaves)
+        is_smooth = keeps_active_set(condition, fixed_inputs_at, [fixed_leaves[i] for i in moving])
     dz = jax.tree.map(jnp.subtract, dz_carried, condition.solve(inputs, z, drift, is_smooth))
 
     def outputs(z: Unknowns, theta: list[Array]) -> Solution:
@@ -81,7 +251,7 @@ def _attach_jvp(primals: tuple[Inputs, SolverState], tangents: tuple[Inputs, Any
         return Solution(z[0], evaluation.value, evaluation.g, evaluation.aux, z[1], residuals)
 
     _, tangent = jax.jvp(outputs, (z, theta), (dz, d_theta))
-    if state.problem.is_gradient:
+    if not state.problem.is_root:
         # The envelope theorem: the optimal value needs no linear solve, and no regular matrix.
         _, df = jax.jvp(lambda z, theta: condition.lagrangian(inputs_at(theta), z), (z, theta), (dz_carried, d_theta))
         tangent = tangent._replace(value=df)
@@ -97,47 +267,46 @@ def _attach_jvp(primals: tuple[Inputs, SolverState], tangents: tuple[Inputs, Any
 attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
-def keeps_active_set(state: SolverState, inputs_at: Callable[[list[Array]], Inputs], theta: list[Array]) -> Array:
+def keeps_active_set(condition: Condition, inputs_at: Callable[[list[Array]], Inputs], theta: list[Array]) -> Array:
     """Under a change of the data θ that has no pattern, and under any move along the strong constraints."""
-    point, problem = state.point, state.problem
-    x, at, eps = point.x, point.detail, problem.space.eps
-    face, zero, is_inequality = at.face, x.zeros_like(), ~at.is_equality
+    point, problem = condition.point, condition.problem
+    x, at, eps = point.x, point.constraints, problem.space.eps
+    active, zero, is_inequality = at.active, x.zeros_like(), ~at.is_equality
     # A solve locates x about so well.
     near = max(eps ** (2 / 3), 1e-7)
-    sizes, probe, A = typical_sizes(state), scrambled_probe(state), abs(at.A)
+    sizes, A = typical_sizes(condition.state), abs(at.A)
+    probe = sizes * x.random(jnp.int32(0))
 
     def gradient(x: Vector) -> Vector:
-        return problem.constraints.kkt_residual(inputs_at(theta).evaluate, x, face.multipliers)[0]
+        evaluation = inputs_at(theta).evaluate(x)
+        return evaluation.g + evaluation.A.combine(active.multipliers)
 
     forces = near * (abs(jax.jvp(gradient, (x,), (probe,))[1]) + abs(point.g))
     is_weak = is_inequality & (at.c <= near * A.products(sizes))
-    is_weak &= jnp.abs(face.multipliers) * at.lengths**2 <= A.products(forces)
-    lower, upper = problem.term.limits(x)
-    is_light = abs(face.gradient).map(jnp.less_equal, where(lower.map(jnp.less, upper), forces, -1))
-    weak_sides = [where(is_light, abs(side).map(jnp.less_equal, near * sizes), False) for side in (lower, upper)]
-    free = where(weak_sides[0].map(jnp.logical_or, weak_sides[1]), zero + 1, face.free)
-    strong = face._replace(is_active=face.is_active & ~is_weak, free=free).factored(at.A)
+    is_weak &= jnp.abs(active.multipliers) * at.lengths**2 <= A.products(forces)
+    lower, upper = problem.box.limits(x)
+    is_light = (abs(active.gradient) <= forces) & (lower < upper)
+    weak_sides = [is_light & (abs(side) <= near * sizes) for side in (lower, upper)]
+    free = where(weak_sides[0] | weak_sides[1], zero + 1, active.free)
+    strong = active._replace(is_active=active.is_active & ~is_weak, free=free).factored(at.A)
     # Equalities that are redundant are taken to stay so, unless only bounds make them so.
     must_stay = is_weak | (strong.is_active & (is_inequality | ~jnp.any(strong.T != 0, axis=1)))
-    active = problem.constraints.frozen(problem.term, point)
 
-    def slacks(x: Vector, theta: list[Array]) -> tuple[Array, tuple[Vector, Vector]]:
-        inputs = inputs_at(theta)
-        return flatten(inputs.evaluate(x).c, x.dtype), inputs.term.limits(x)
+    def slacks(theta: list[Array]) -> tuple[Array, tuple[Vector, Vector], Vector]:
+        """Also x, with the entries that follow their bounds."""
+        inputs = inputs_at(theta)._replace(x0=None)
+        carried, _ = condition.carried(inputs, (x, None), jnp.array(True))
+        return flatten(inputs.evaluate(x).c, x.dtype), (inputs.box or Box()).limits(x), carried
 
     def stays(v: Vector, rates: Array, of_bounds: tuple[Vector, Vector]) -> Array:
         most = eps**0.4 * v.norm()
         moves = (where(weak, abs(rate - v), 0).max() > most for weak, rate in zip(weak_sides, of_bounds, strict=True))
-        return (
-            ~jnp.any(must_stay & (jnp.abs(rates + at.A.products(v)) > most * at.lengths)) & ~jnp.stack([*moves]).any()
-        )
+        leaves = must_stay & (jnp.abs(rates + at.A.products(v)) > most * at.lengths)
+        return ~leaves.any() & ~jnp.stack([*moves]).any()
 
-    d_theta = [
-        jnp.sin((k + 1 + jnp.arange(a.size) * 1.7) ** 2).reshape(a.shape).astype(a.dtype) for k, a in enumerate(theta)
-    ]
-    _, (rates, of_bounds) = jax.jvp(lambda theta: slacks(x, theta), (theta,), (d_theta,))
-    _, carried = jax.jvp(lambda theta: inputs_at(theta).term.pinned(active, x), (theta,), (d_theta,))
+    d_theta = [random_like(a.real, k).astype(a.dtype) for k, a in enumerate(theta)]
+    _, (rates, of_bounds, carried) = jax.jvp(slacks, (theta,), (d_theta,))
     carried -= free * carried
     followed = carried - strong.normal(at.A, rates + at.A.products(carried))
-    along = tangent_part(probe, lambda v: strong.tangential(at.A, v), eps)
+    along = tangent_part(probe, lambda v: strong.projected(point, v), eps)
     return stays(followed, rates, of_bounds) & stays(along, jnp.zeros_like(rates), (zero, zero))

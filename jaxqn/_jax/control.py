@@ -1,26 +1,31 @@
 """Branches and loops, in the form that is fast for one problem and the form that is fast for many.
 
-`Lanes` is right with and without `vmap`. The others are right only without; batches.py picks one where it can.
+`Lanes` is right with and without `vmap`. The others are right only without; `iterate` picks one where it can.
 
 XLA overwrites a row in place only if it can see that every read of the old rows comes first.
 Otherwise it copies them all, in every iteration. `tests/test_budgets.py` looks for such copies.
+
+The fast forms of the loop stand inside `custom_vmap`, which `checkify` does not look into and an effect cannot leave.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
-from jaxqn._algebra.placement import Placement, while_loop
-from jaxqn._algebra.vectors import Addend, Rows, Vector, where
+from jaxqn._algebra.pytrees import Placement, Record, T, is_on_one_device, static, while_loop
+from jaxqn._algebra.vectors import Rows
+from jaxqn._jax.tracing import HAS_KERNELS, MOST_IN_STATE, fits
 
-T = TypeVar("T")
 Branch = tuple[Array, Callable[[T], T]]  # a flag, and the update to make if it is set
 
 # The `live` of a problem that has no neighbours. It costs no select.
@@ -31,7 +36,9 @@ def select(flag: Array, new: T, old: T) -> T:
     """Choose between two trees leaf by leaf. `Rows` mask their own writes, so the changed ones are kept."""
 
     def choose(a: Any, b: Any) -> Any:
-        return a if a is b or isinstance(a, Rows) else lax.select(flag, a, b)
+        if a is b or isinstance(a, Rows):
+            return a
+        return jnp.where(flag, a, b) if jnp.ndim(flag) else lax.select(flag, a, b)
 
     return new if flag is ALWAYS else jax.tree.map(choose, new, old, is_leaf=lambda node: isinstance(node, Rows))
 
@@ -47,72 +54,69 @@ class Lanes:
     def cases(self, state: T, *cases: Branch[T]) -> T:
         """Apply in turn each update whose flag is set."""
         for flag, update in cases:
-            state = _once(any_lane(flag), functools.partial(_where_set, flag, update), state)
+            state = _once(lambda old: select(flag, update(old), old), any_lane(flag), state)  # noqa: B023
         return state
 
-    def repeat(self, going: Callable[[T], Array], update: Callable[[T, Array], T], state: T) -> T:
-        """Apply `update(state, live)` for as long as `going(state)`; `live` is false in a frozen lane."""
-        return self.loop(going, lambda state, live: select(live, update(state, live), state), state)
-
     def loop(self, going: Callable[[T], Array], update: Callable[[T, Array], T], state: T) -> T:
-        """`repeat`, for an update that itself leaves a lane unchanged unless it is `live`."""
+        """Apply `update(state, live)` while `going(state)`. It must leave a lane unchanged unless that is `live`."""
         return while_loop(lambda s: any_lane(going(s)), lambda s: update(s, going(s)), state)
 
-    def computed_once(self, tree: T) -> T:
-        """The same tree. XLA would repeat the logic behind its scalars in every kernel that reads one.
-
-        It never repeats a reduction, so they pass through one.
-        """
-        numbers = jax.tree.map(
-            lambda leaf: leaf.astype(jnp.int32) if leaf.dtype == bool and not leaf.ndim else leaf, tree
-        )
-        (gathered, others), unbundle = _bundled(numbers)
-        reduced = {name: jnp.max(lax.broadcast(array, (2,)), axis=0) for name, array in gathered.items()}
-        return jax.tree.map(lambda new, old: new.astype(old.dtype), unbundle((reduced, others)), tree)
-
-
-class Solo(Lanes):
-    """Control flow that carries all scalars of one dtype as one array.
-
-    XLA makes a kernel for each array that a branch or a loop gives, repeats in each the logic that
-    they share, and wakes threads to copy those that pass through. For n up to 10⁴ that would cost
-    as much as the arithmetic.
-    """
-
-    def cases(self, state: T, *cases: Branch[T]) -> T:
-        bundle, unbundle = _bundled(state)
-
-        def on_bundle(update: Callable[[T], T], bundle: Any) -> Any:
-            return _bundled(update(unbundle(bundle)))[0]
-
-        for flag, update in cases:
-            bundle = _once(flag, functools.partial(on_bundle, update), bundle)
-        return unbundle(bundle)
-
-    def loop(self, going: Callable[[T], Array], update: Callable[[T, Array], T], state: T) -> T:
-        bundle, unbundle = _bundled(state)
-        return unbundle(
-            while_loop(lambda b: going(unbundle(b)), lambda b: _bundled(update(unbundle(b), ALWAYS))[0], bundle)
-        )
+    def at_once(self, function: Callable[..., T], *scalars: Any, width: int = 32) -> T:
+        """Apply an entrywise function to trees of scalars. It gives at most `width` scalars, which floats can hold."""
+        return function(*scalars)
 
 
 class Plain(Lanes):
-    """JAX's own control flow, for code that does not run as a kernel for each array."""
+    """JAX's own conditional, for one problem. NumPy runs this form."""
 
     def cases(self, state: T, *cases: Branch[T]) -> T:
-        for flag, update in cases:
-            state = _conditional(update, flag, state)
-        return state
-
-    def loop(self, going: Callable[[T], Array], update: Callable[[T, Array], T], state: T) -> T:
-        return while_loop(going, lambda state: update(state, ALWAYS), state)
+        return functools.reduce(lambda state, case: _conditional(case[1], case[0], state), cases, state)
 
 
-class Interpreted(Plain):
-    """For interpreter.py, which repeats nothing."""
+class Solo(Plain):
+    """For XLA to run one problem: with the logic on scalars in few kernels, and no copy of a large history."""
 
-    def computed_once(self, tree: T) -> T:
-        return tree
+    def cases(self, state: T, *cases: Branch[T]) -> T:
+        branch = (
+            _once if any(leaf.size > MOST_IN_STATE * HAS_KERNELS for leaf in jax.tree.leaves(state)) else _conditional
+        )
+        return functools.reduce(lambda state, case: branch(case[1], case[0], state), cases, state)
+
+    def at_once(self, function: Callable[..., T], *scalars: Any, width: int = 32) -> T:
+        """As one kernel, in which entry i computes result i. On scalars, each division would be a kernel of its own."""
+        structure: Any
+        leaves, structure = jax.tree.flatten(scalars)
+        places = lax.iota(jnp.int32, width)
+        is_set = places != width  # XLA would move a plain broadcast behind the arithmetic; only LLVM sees through this
+        zeros = {dtype: lax.full((width,), 0, dtype) for dtype in dict.fromkeys(a.dtype for a in leaves)}
+        wide = [lax.select(is_set, lax.broadcast(a, (width,)), zeros[a.dtype]) for a in leaves]
+        with jax.disable_jit():  # each `where` would be a call, for XLA to inline
+            results, structure = jax.tree.flatten(function(*structure.unflatten(wide)))
+        real = max((dtype for dtype in zeros if dtype.kind == "f"), key=lambda dtype: dtype.itemsize)
+        assert len(results) <= width
+        places = lax.min(places, np.int32(len(results) - 1))
+        array = lax.select_n(places, *(lax.convert_element_type(a, real) for a in results))
+        pairs = zip(jnp.unstack(lax.optimization_barrier(array)[: len(results)]), results, strict=True)
+        return structure.unflatten([a if like.dtype.kind == "f" else a.astype(like.dtype) for a, like in pairs])
+
+
+class Packed(Record, Generic[T]):
+    """A tree of scalars as one array of floats, which costs XLA one kernel in place of one for each."""
+
+    structure: Any = static()
+    dtypes: tuple[Any, ...] = static()
+    array: Array
+
+    @staticmethod
+    def of(tree: T, dtype: Any) -> "Packed[T]":
+        leaves, structure = jax.tree.flatten(tree)
+        return Packed(structure, tuple(a.dtype for a in leaves), gather([a.astype(dtype) for a in leaves]))
+
+    @property
+    def value(self) -> T:
+        return self.structure.unflatten(
+            [a.astype(t) for a, t in zip(jnp.unstack(self.array), self.dtypes, strict=True)]
+        )
 
 
 def over_leading(function: Callable[..., T], axes: int) -> Callable[..., T]:
@@ -125,11 +129,7 @@ def in_axes(batched: Any) -> Any:
     return jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
 
 
-def _where_set(flag: Array, update: Callable[[T], T], state: T) -> T:
-    return select(flag, update(state), state)
-
-
-def _once(flag: Array, update: Callable[[T], T], state: T) -> T:
+def _once(update: Callable[[T], T], flag: Array, state: T) -> T:
     """On a CPU, a conditional copies any `Rows` that it reads and then writes. On a GPU, a loop waits for the host."""
     leaves, structure = jax.tree.flatten(state)  # a state is slow to flatten, which each form does several times
     traced_once = jax.jit(lambda leaves: jax.tree.leaves(update(jax.tree.unflatten(structure, leaves))))
@@ -156,34 +156,12 @@ def _(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
     return any_lane(jnp.any(flags)), False
 
 
-def _bundled(tree: T) -> tuple[Any, Callable[[Any], T]]:
-    """The tree with its scalars gathered by dtype, and the function that undoes this."""
-    leaves, structure = jax.tree.flatten(tree)
-    groups: dict[str, list[int]] = {}
-    for index, leaf in enumerate(leaves):
-        if leaf.ndim == 0 and jnp.issubdtype(leaf.dtype, jnp.number):
-            groups.setdefault(leaf.dtype.name, []).append(index)
-    gathered = {name: gather([leaves[index] for index in members]) for name, members in groups.items()}
-    taken = {index for members in groups.values() for index in members}
-    others = [None if index in taken else leaf for index, leaf in enumerate(leaves)]
-
-    def unbundle(bundle: Any) -> T:
-        gathered, leaves = bundle[0], list(bundle[1])
-        for name, members in groups.items():
-            for place, index in enumerate(members):
-                leaves[index] = lax.index_in_dim(gathered[name], place, keepdims=False)
-        return jax.tree.unflatten(structure, leaves)
-
-    return (gathered, others), unbundle
-
-
+@jax.jit
 def gather(scalars: list[Array]) -> Array:
     # Selects fuse with the logic that feeds them, and a concatenation does not.
-    places = lax.iota(jnp.int32, len(scalars))
-    array = lax.broadcast(scalars[0], places.shape)
-    for place, scalar in enumerate(scalars[1:], 1):
-        array = lax.select(places == place, lax.broadcast(scalar, places.shape), array)
-    return array
+    # XLA would move each mask out of the loop, as a kernel of its own, if it saw that they never change.
+    places = lax.iota(jnp.int32, len(scalars)) + (scalars[0].astype(jnp.float32) > jnp.inf).astype(jnp.int32)
+    return lax.select_n(places, *(lax.broadcast(scalar, places.shape) for scalar in scalars))
 
 
 def finite_and_after(flag: Array, *arrays: Array) -> Array:
@@ -192,20 +170,131 @@ def finite_and_after(flag: Array, *arrays: Array) -> Array:
     return flag & functools.reduce(operator.and_, finite)
 
 
-def after(scalar: Array, v: Vector) -> Vector:
-    """v, once a scalar that is never NaN has been computed."""
-    return where(~jnp.isnan(scalar), v, 0)
+Loop = Callable[[Any, T], T]
+
+# So many lanes run at a time on a CPU: their states stay in the cache, and still outweigh a kernel's launch.
+WINDOW = 256
 
 
-def stored_quotient(numerator: Addend, denominator: Array) -> Addend:
-    """A quotient that must stay a division. XLA stores its result, where it would repeat any other arithmetic.
+class Body(NamedTuple):
+    """A loop, for as long as it is `going`. Each pass is a `step`, and then the `rest`, which is mostly idle.
 
-    Each kernel that uses it would repeat it, so a write would read the old rows, or redo scalar tests for each entry.
+    Both must leave a lane unchanged unless it is `live`. None of the three may close over a traced value.
     """
-    return numerator / denominator
+
+    going: Callable[..., Array]  # of (fixed, state)
+    step: Callable[
+        ..., Any
+    ]  # of (flow, fixed, state, live). It gives the state and an event, which may be `is_routine`
+    rest: Callable[..., Any]  # of (flow, fixed, state, event, live). It gives the state
+
+    def flat(self, flow: Lanes, fixed: Any, state: T) -> T:
+        def one_pass(state: T, live: Array) -> T:
+            return self.rest(flow, fixed, *self.step(flow, fixed, state, live), live)
+
+        return flow.loop(functools.partial(self.going, fixed), one_pass, state)
 
 
-def write_then_read(rows: Rows, index: Array, v: Vector, when: Array, next_index: Array) -> tuple[Rows, Vector]:
-    """For a sweep over the rows, which must fetch the one for its next pass after its write."""
-    rows = rows.write(index, v, when)
-    return rows, rows[next_index]
+def iterate(body: Body, fixed: Any, state: T, *, is_light: bool, is_uneven: bool, all_at_once: bool) -> T:
+    """Run the loop in the form that is fast.
+
+    `is_light` is what tracing.py says of the objective. If `is_uneven`, a pass costs some lanes far more than others.
+    With `all_at_once`, every pass sees every lane.
+    """
+    step, rest = (jax.jit(lambda *inputs, half=half: half(Solo(), *inputs, ALWAYS)) for half in body[1:])
+    is_small = is_light and not is_uneven and fits(step, fixed, state)
+    together = jax.jit(functools.partial(body.flat, Lanes()))
+
+    @jax.jit
+    def whole(fixed: Any, state: T) -> T:
+        return while_loop(functools.partial(body.going, fixed), lambda s: rest(fixed, *step(fixed, s)), state)
+
+    def mappable(one: Loop[T]) -> Loop[T]:
+        """A CPU runs small lanes one after another. None is then frozen, and no branch is run in vain."""
+        run = custom_vmap(one)
+
+        @run.def_vmap
+        def _(size: int, batched: Any, *inputs: Any) -> tuple[T, Any]:
+            on_cpu = at_once = _mapped(together, batched)
+            if is_on_one_device() and not all_at_once and isinstance(size, int) and size:
+                if is_small or (is_light and is_uneven):
+                    on_cpu = functools.partial(_in_turn, mappable(whole), batched)
+                elif size >= 2 * WINDOW:
+                    on_cpu = functools.partial(_in_windows, at_once, batched, size)
+            elsewhere = _mapped(together, batched, _when_lowered)
+            by_platform = functools.partial(lax.platform_dependent, cpu=on_cpu, default=elsewhere)
+            with Placement.of(inputs).context():
+                return (at_once if on_cpu is at_once else by_platform)(*inputs), jax.tree.map(lambda _: True, inputs[1])
+
+        return run
+
+    nested = functools.partial(_nested, body.going, step, rest)
+    by_platform = functools.partial(lax.platform_dependent, cpu=nested, default=whole)
+    return mappable(by_platform if is_small else whole)(fixed, state)
+
+
+def _nested(going: Any, step: Any, rest: Any, fixed: Any, state: T) -> T:
+    """Routine passes in an inner loop, which is one kernel. The rest is left out, so other cores can compile it."""
+    event = step.eval_shape(fixed, state)[1]
+
+    def one_round(state: T) -> T:
+        start = state, jax.tree.map(jnp.ones_like, event)
+        return rest(fixed, *while_loop(lambda both: both[1].is_routine, lambda both: step(fixed, both[0]), start))
+
+    # XLA would make the outer loop one kernel too, unless it holds a sort.
+    return while_loop(lambda state: lax.sort(jnp.append(going(fixed, state), True))[0], one_round, state)
+
+
+_deferred = Primitive("deferred")
+_deferred.multiple_results = True
+_deferred.def_abstract_eval(lambda *inputs, function, count: inputs[-count:])
+mlir.register_lowering(_deferred, lambda context, *inputs, function, count: mlir.lower_fun(function)(context, *inputs))
+
+
+def _when_lowered(loop: Loop[T]) -> Loop[T]:
+    """The same loop, which is traced only if the program is lowered for a platform that runs it."""
+
+    @custom_vmap
+    def run(*inputs: Any) -> T:
+        leaves, given = jax.tree.flatten(inputs)
+        own: Any = jax.tree.structure(inputs[1])
+        flat = lambda *leaves: jax.tree.leaves(loop(*jax.tree.unflatten(given, leaves)))  # noqa: E731
+        return own.unflatten(_deferred.bind(*leaves, function=flat, count=own.num_leaves))
+
+    @run.def_vmap
+    def _(size: int, batched: Any, *inputs: Any) -> tuple[T, Any]:
+        return _mapped(loop, batched, _when_lowered)(*inputs), jax.tree.map(lambda _: True, inputs[1])
+
+    return run
+
+
+def _mapped(loop: Loop[T], batched: Any, wrap: Any = lambda loop: loop) -> Loop[T]:
+    """All of the state is mapped from the start. Otherwise JAX traces the loop again and again, to find what is."""
+    spread = jax.vmap(lambda fixed, state: state, tuple(in_axes(batched)))  # `fixed` may show how lanes are sharded
+    return lambda fixed, state: wrap(jax.vmap(loop, (in_axes(batched[0]), 0)))(fixed, spread(fixed, state))
+
+
+def _in_turn(one: Loop[T], batched: Any, *inputs: Any) -> T:
+    own = jax.tree.map(lambda a, is_batched: a if is_batched else None, inputs, tuple(batched))
+    return lax.map(lambda own: one(*jax.tree.map(lambda a, b: a if b is None else b, inputs, own)), own)
+
+
+def _in_windows(at_once: Loop[T], batched: Any, size: int, *inputs: Any) -> T:
+    """The last window is filled with copies of the last lane, since a shorter one would be compiled anew."""
+    count = math.ceil(size / WINDOW)
+    lanes = np.minimum(np.arange(count * math.ceil(size / count)), size - 1).reshape(count, -1)
+    windows = jax.tree.map(lambda a, is_batched: a[lanes] if is_batched else a, inputs, tuple(batched))
+    return jax.tree.map(lambda a: a.reshape(lanes.size, *a.shape[2:])[:size], _in_turn(at_once, batched, *windows))
+
+
+def unchecked(function: Callable[..., T]) -> Callable[..., T]:
+    """The same function, hidden from `checkify`. The solver writes out of range on purpose, and passes NaNs around."""
+    hidden = custom_vmap(function)
+
+    @hidden.def_vmap
+    def _(size: int, batched: Any, *inputs: Any) -> tuple[T, Any]:
+        with Placement.of(inputs).context():
+            outputs = unchecked(jax.vmap(function, in_axes(tuple(batched))))(*inputs)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return jax.jit(hidden)  # JAX refuses a mapped loop that has both a reference and constants in its own body

@@ -13,43 +13,26 @@ from jax import Array
 
 from jaxqn._algebra.matrices import dot, matmul, matvec
 from jaxqn._algebra.pytrees import Record
-from jaxqn._algebra.vectors import Vector
+from jaxqn._algebra.vectors import Vector, random_like
 from jaxqn._jax.control import Lanes, select
-from jaxqn._least_squares.step import (
-    MOST_SETBACKS,
-    SVD,
-    Forecast,
-    GainRatio,
-    LinearModel,
-    acceleration,
-    second_order_term,
-    within_box,
-)
+from jaxqn._least_squares.step import SVD, GainRatio, LinearModel, Prediction, acceleration, secant_term, within_box
 from jaxqn._problems.point import Fit, Point, column_lengths
-from jaxqn._steps.protocol import (
-    Algorithm,
-    Context,
-    Definite,
-    FitMethod,
-    FullMatrix,
-    RootMethod,
-    Stepper,
-    StepStatus,
-    Verdict,
-)
-from jaxqn.curvature._dense import Dense, DenseSymmetric
-from jaxqn.curvature._matrix import Operator
+from jaxqn._status import Status, status_of
+from jaxqn._steps.protocol import Algorithm, Context, RootMethod, Stepper, Verdict
+from jaxqn.curvature._matrix import Dense, DenseSymmetric, Operator
 
 # No gain below this share of f is sought. With 10⁻⁸, NIST's ENSO gets three digits.
 GAIN_TOLERANCE = 1e-14
 # The first step's unevenness, and the length of a step off a possible saddle, as shares of the step and of ‖r‖.
 UNEVEN, PERTURBATION = 0.01, 0.1
+# So many steps below the rounding that fail, or that predict no less than earlier ones, end a solve.
+MOST_STALLS = 2
 # At the precision limit, the undamped step may promise so many roundings of f.
 MOST_LOST = 10
 
 
 @dataclasses.dataclass(frozen=True)
-class LevenbergMarquardt(FitMethod):
+class LevenbergMarquardt:
     pass
 
 
@@ -110,35 +93,39 @@ class Scaled(NamedTuple):
     rounding: Array  # of f
 
 
-class FitStepper(Algorithm[object], Stepper[LMState, Fit], Definite, FullMatrix):
+class FitStepper(Algorithm[object], Stepper[LMState]):
     is_uneven = True
     learns_S: ClassVar[bool] = True
 
-    def start(self, blank: Point[Fit], capped: bool, guess: Operator | None) -> LMState:
+    def start(self, blank: Point, guess: Operator | None) -> LMState:
         x, n, dtype = self.space.flatten(blank.x), blank.x.size, blank.x.dtype
         D, largest, s, trial, at_end = (jnp.zeros_like(x) for _ in range(5))
-        S, inverse, change = (jnp.zeros(shape, dtype) for shape in ((n, n), (n, n), blank.detail.Jt.shape))
+        S, inverse, change = (jnp.zeros(shape, dtype) for shape in ((n, n), (n, n), blank.fit.Jt.shape))
         end, phase = End(at_end, jnp.full((), jnp.inf, dtype), jnp.int32(0)), jnp.int32(Phase.STEPPING)
         return LMState(D, largest, S, jnp.array(False), s, change, GainRatio.start(dtype), phase, end, trial, inverse)
 
-    def judge(self, state: LMState, point: Point[Fit], trial: Point[Fit], context: Context) -> tuple[LMState, Verdict]:
-        is_finite, decrease = is_finite_at(trial), point.detail.decrease_to(trial.detail)
-        region, accepted = state.region.judged(jnp.where(is_finite, decrease, -jnp.inf), point.detail.unit)
+    def update(self, state: LMState, point: Point, trial: Point, context: Context) -> Verdict:
+        is_finite, decrease = trial.is_finite, point.fit.decrease_to(trial.fit)
+        region, accepted = state.region.updated(jnp.where(is_finite, decrease, -jnp.inf), point.fit.unit)
         is_step = state.is_in(Phase.STEPPING) & ~context.first
-        accepted = context.first | jnp.where(is_step, accepted, is_finite)
-        zero = jnp.zeros_like(decrease)
-        return state._replace(region=select(is_step, region, state.region)), Verdict(accepted, zero, zero, zero)
+        accepted = context.live & (context.first | jnp.where(is_step, accepted, is_finite))
+        # A perturbation that leaves the domain has not moved x, so the solve has already returned.
+        phase = jnp.where(accepted | is_step, state.phase, Phase.RETURNING.value)
+        state = select(context.live, state._replace(region=select(is_step, region, state.region), phase=phase), state)
+        state = context.flow.cases(state, (accepted, lambda state: self._accepted(state, point, trial, context)))
+        return state, accepted, status_of()
 
-    def advance(self, state: LMState, point: Point[Fit], trial: Point[Fit], context: Context) -> tuple[LMState, Array]:
-        old, new, x = point.detail, trial.detail, self.space.flatten(trial.x)
+    def _accepted(self, state: LMState, point: Point, trial: Point, context: Context) -> LMState:
+        old, new, x = point.fit, trial.fit, self.space.flatten(trial.x)
         is_step, s = state.is_in(Phase.STEPPING) & ~context.first, x - self.space.flatten(point.x)
         lengths = column_lengths(new.weighted(new.Jt))
-        D = jnp.maximum(jnp.where(is_step, state.D, 0), jnp.where(jnp.isfinite(lengths), lengths, 0))
+        D = jnp.maximum(jnp.where(is_step | context.first, state.D, 0), jnp.where(jnp.isfinite(lengths), lengths, 0))
         if self.learns_S:
-            S, is_better = second_order_term(state.S, state.divisors * s / old.unit, state.divisors, old, new)
+            S, is_better = secant_term(state.S, state.divisors * s / old.unit, state.divisors, old, new)
             ratio = state.D / jnp.where(D > 0, D, 1)
-            uses_S = is_step & jnp.where(state.region.forecast.is_faint, state.uses_S, is_better)
-            state = state._replace(S=jnp.where(is_step, jnp.outer(ratio, ratio) * S, 0), uses_S=uses_S)
+            uses_S = is_step & jnp.where(state.region.prediction.is_below_rounding, state.uses_S, is_better)
+            S = jnp.where(is_step, S, jnp.where(context.first, state.S, 0))
+            state = state._replace(S=jnp.outer(ratio, ratio) * S, uses_S=uses_S)
 
         # With 100 times the length of x, NIST's BoxBOD runs onto its plateau.
         size, misfit = (column_lengths(v[None, :])[0] for v in (D * x, new.weighted(new.r)))
@@ -150,43 +137,38 @@ class FitStepper(Algorithm[object], Stepper[LMState, Fit], Definite, FullMatrix)
             change=new.Jt - old.Jt,
             region=select(is_step, state.region, fresh),
             phase=jnp.where(state.is_in(Phase.RETURNING), state.phase, Phase.STEPPING.value),
-        ), jnp.array(False)
+        )
 
-    def retreat(self, state: LMState, point: Point[Fit], trial: Point[Fit], context: Context) -> tuple[LMState, Array]:
-        """A perturbation that leaves the domain has not moved x, so the solve has already returned."""
-        phase = jnp.where(state.is_in(Phase.STEPPING), state.phase, Phase.RETURNING.value)
-        return state._replace(phase=phase), jnp.array(False)
-
-    def plan(self, state: LMState, point: Point[Fit], context: Context, flow: Lanes) -> tuple[LMState, Array]:
+    def plan(self, state: LMState, point: Point, accepted: Array, context: Context) -> tuple[LMState, Point, Array]:
         at = self._scaled(state, point, context)
-        model, uses_S, of_second = self._model(state, at, flow)
-        spectrum, damping = _factored(model, at, state.region.radius / point.detail.unit, context, flow)
-        trial, forecast = self._step(state, at, model, spectrum, damping, point.detail, context)
+        model, uses_S, of_second = self._model(state, at, context.flow)
+        spectrum, damping = _factored(model, at, state.region.radius / point.fit.unit, context)
+        trial, prediction = self._step(state, at, model, spectrum, damping, point.fit, context)
         status = _status(state, at, spectrum, of_second, jnp.all(trial == at.x), context)
 
         # Along these, f is flat to the model. A model that was factored from RᵀR has only half the digits.
         is_weak = spectrum.sigma <= jnp.where(uses_S, 10 * context.eps**0.5, 0) * spectrum.sigma[0]
         has_lost_rank = jnp.sum(~is_weak) < jnp.sum(at.free)
-        size = point.detail.unit * jnp.sqrt(at.f)
+        size = point.fit.unit * jnp.sqrt(at.f)
         has_gained, margin = size < state.end.size, jnp.fmin(0.5, 10 * at.rounding / at.f + 1e-10)
-        ends, has_returned = status != StepStatus.OK.value, state.is_in(Phase.RETURNING)
-        has_failed = status == StepStatus.FAILED.value
+        ends, has_returned = status != Status.RUNNING.value, state.is_in(Phase.RETURNING)
+        has_failed = status == Status.NO_PROGRESS.value
         is_doubtful = has_lost_rank | context.first | has_failed
         perturbs = ends & has_gained & is_doubtful & (at.f > at.rounding) & ~has_returned
         returns = ends & ~has_gained & (state.end.size < jnp.inf) & ~has_returned
         perturbed = self._inside(_perturbed(state, at, spectrum, is_weak | context.first), context)
 
         new = state._replace(
-            region=state.region._replace(forecast=forecast),
+            region=state.region._replace(prediction=prediction),
             phase=jnp.where(perturbs, Phase.PERTURBING.value, jnp.where(returns, Phase.RETURNING.value, state.phase)),
             end=select(perturbs, End(at.x, (1 - margin) * size, status), state.end),
             trial=jnp.where(perturbs, perturbed, jnp.where(returns, state.end.x, trial)),
             inverse=self._inverse(spectrum, at, state.divisors),
         )
-        status = jnp.where(has_returned, state.end.status, jnp.where(perturbs | returns, StepStatus.OK.value, status))
-        return select(context.live, new, state), status
+        status = jnp.where(has_returned, state.end.status, jnp.where(perturbs | returns, Status.RUNNING.value, status))
+        return select(context.live, new, state), point, status
 
-    def propose(self, state: LMState, point: Point[Fit], context: Context) -> Vector:
+    def propose(self, state: LMState, point: Point, context: Context) -> Vector:
         return self.space.unflatten(state.trial)
 
     def hess_inv(self, state: LMState) -> Operator:
@@ -201,42 +183,42 @@ class FitStepper(Algorithm[object], Stepper[LMState, Fit], Definite, FullMatrix)
             uses_S = state.uses_S & jnp.isfinite(second.c).all()
             return select(uses_S, second, plain[0]), uses_S, 0.5 * dot(second.c, second.c)
 
-        return flow.cases(plain, (state.uses_S | (state.region.setbacks > 0), with_S)) if self.learns_S else plain
+        return flow.cases(plain, (state.uses_S | (state.region.stalls > 0), with_S)) if self.learns_S else plain
 
     def _inverse(self, spectrum: SVD, at: Scaled, D: Array) -> Array:
         Z = spectrum.Vt.T * jnp.where(spectrum.sigma > 0, 1 / spectrum.sigma, 0)[None, :] / D[:, None]
         return matmul(Z, Z.T)
 
-    def _scaled(self, state: LMState, point: Point[Fit], context: Context) -> Scaled:
-        fit, x, D = point.detail, self.space.flatten(point.x), state.divisors
+    def _scaled(self, state: LMState, point: Point, context: Context) -> Scaled:
+        fit, x, D = point.fit, self.space.flatten(point.x), state.divisors
         unit, Jt = fit.unit, fit.Jt
-        if context.problem.term.arguments:  # the column of a fixed entry need not be finite
+        if context.problem.box.is_given:  # the column of a fixed entry need not be finite
             Jt = jnp.where(jnp.isfinite(Jt), Jt, 0)
         columns, f = fit.weighted(Jt) / D[:, None], fit.cost(unit)
         r, terms = fit.weighted(fit.r) / unit, matmul(jnp.abs(D * x) / unit, jnp.abs(columns))
-        slopes = point._replace(g=self.space.unflatten(matvec(columns, r)))
-        free = self.space.flatten(context.problem.term.movable(slopes, point.x.zeros_like() + 1)) > 0
+        box, slopes = context.problem.box, self.space.unflatten(matvec(columns, r))
+        free = self.space.flatten(box.free(point.x, slopes)) > 0 if box.is_given else jnp.ones(x.size, bool)
         return Scaled(x, unit / D, columns, r, f, terms, free, 4 * context.eps * (f + jnp.linalg.norm(r * terms)))
 
     def _step(
         self, state: LMState, at: Scaled, model: LinearModel, spectrum: SVD, damping: Array, fit: Fit, context: Context
-    ) -> tuple[Array, Forecast]:
+    ) -> tuple[Array, Prediction]:
         q = spectrum.step(damping)
         q += jnp.where(context.first, _unevenness(spectrum, q), 0)
         length = jnp.linalg.norm(q)
-        if context.problem.term.arguments:
-            box = [self.space.flatten(side) for side in context.problem.term.limits(self.space.unflatten(at.x))]
+        if context.problem.box.is_given:
+            box = [self.space.flatten(side) for side in context.problem.box.limits(self.space.unflatten(at.x))]
             lower, upper = (side / at.to_x for side in box)
             q, spectrum = within_box(model, spectrum, damping, q, lower, upper)
         change = fit.weighted(state.change) / state.divisors[:, None]
         p = at.to_x * (q + acceleration(q, state.s / at.to_x, change, at.columns, spectrum, damping))
-        if context.problem.term.arguments:  # an entry that has met its bound is that bound itself
+        if context.problem.box.is_given:  # an entry that has met its bound is that bound itself
             p = jnp.where(q <= lower, -jnp.inf, jnp.where(q >= upper, jnp.inf, p))
-        forecast = Forecast(model.decrease(q), dot(model.g, q), length, at.rounding, damping > 0)
-        return self._inside(at.x + p, context), forecast
+        prediction = Prediction(model.decrease(q), dot(model.g, q), length, at.rounding, damping > 0)
+        return self._inside(at.x + p, context), prediction
 
     def _inside(self, x: Array, context: Context) -> Array:
-        return self.space.flatten(self.space.rounded(context.problem.term.clip(self.space.unflatten(x))))
+        return self.space.flatten(self.space.rounded(context.problem.box.clip(self.space.unflatten(x))))
 
 
 class RootStepper(FitStepper):
@@ -252,14 +234,7 @@ class RootStepper(FitStepper):
         return scaled / D[:, None]
 
 
-def is_finite_at(point: Point[Fit]) -> Array:
-    """Of x, r and J. The column of a fixed entry does not count, so g tells of those."""
-    fit, reduced = point.detail, point.reduced_gradient
-    of_jacobian = jnp.sum(0 * fit.Jt) if reduced is None else (0 * reduced.g).sum()
-    return jnp.isfinite(jnp.sum(0 * fit.r) + (0 * point.x).sum() + of_jacobian)  # XLA's maximum can miss a NaN
-
-
-def _factored(model: LinearModel, at: Scaled, radius: Array, context: Context, flow: Lanes) -> tuple[SVD, Array]:
+def _factored(model: LinearModel, at: Scaled, radius: Array, context: Context) -> tuple[SVD, Array]:
     """And λ. The SVD is half the cost of a small pass, and most passes of an easy fit can do without."""
 
     def with_svd(_: object) -> tuple[SVD, Array]:
@@ -269,7 +244,7 @@ def _factored(model: LinearModel, at: Scaled, radius: Array, context: Context, f
     plain = SVD.undamped(model)
     is_regular = jnp.linalg.norm(plain.Vt) * jnp.linalg.norm(model.R) < 0.1 * context.eps**-0.5
     is_easy = is_regular & at.free.all() & (jnp.linalg.norm(plain.step(0)) <= radius) & ~context.first
-    return flow.cases((plain, jnp.zeros_like(radius)), (~is_easy & context.live, with_svd))
+    return context.flow.cases((plain, jnp.zeros_like(radius)), (~is_easy & context.live, with_svd))
 
 
 def _status(
@@ -283,31 +258,27 @@ def _status(
     floor = jnp.where(creeps, 1e-3 * eps ** (2 / 3), eps**2).astype(q.dtype) * state.largest
     is_short = jnp.abs(at.to_x * q) <= eps ** (2 / 3) * jnp.abs(at.x) + floor
     has_converged = (promise <= max(GAIN_TOLERANCE, eps) * at.f) | is_short.all() | (r_size <= 4 * eps * terms_size)
-    if context.has_gtol or not context.problem.is_gradient:
+    if context.limits.gtol is not None or context.problem.is_root:
         has_converged = jnp.array(False)
-    has_stalled = has_not_moved | (state.region.setbacks >= MOST_SETBACKS)
+    has_stalled = has_not_moved | (state.region.stalls >= MOST_STALLS)
     slope = jnp.max(jnp.where(at.free, jnp.abs(matvec(at.columns, at.r)), 0))
     is_level = slope <= jnp.maximum(eps ** (1 / 3) * r_size, 40 * eps * terms_size)
     is_lost = is_level & (jnp.fmin(promise, of_second) <= MOST_LOST * at.rounding)
-    stall = jnp.where(is_lost, StepStatus.AT_PRECISION.value, StepStatus.FAILED.value)
-    status = jnp.where(has_converged, StepStatus.CONVERGED.value, jnp.where(has_stalled, stall, StepStatus.OK.value))
+    stall = jnp.where(is_lost, Status.PRECISION_LIMIT.value, Status.NO_PROGRESS.value)
+    status = jnp.where(has_converged, Status.CONVERGED.value, jnp.where(has_stalled, stall, Status.RUNNING.value))
     return status.astype(jnp.int32)
-
-
-def _pattern(like: Array) -> Array:
-    return Vector((like,)).scrambled(jnp.int32(0)).blocks[0]
 
 
 def _unevenness(spectrum: SVD, q: Array) -> Array:
     """It is small beside q, both as it is and in what it does to the model. It leaves flat directions alone."""
     image = jnp.linalg.norm(spectrum.sigma * matvec(spectrum.Vt, q))
     sizes = jnp.where(spectrum.sigma > 0, jnp.minimum(jnp.linalg.norm(q), image / spectrum.sigma), 0)
-    return spectrum.combine(UNEVEN / len(q) ** 0.5 * sizes * _pattern(q))
+    return spectrum.combine(UNEVEN / len(q) ** 0.5 * sizes * random_like(q))
 
 
 def _perturbed(state: LMState, at: Scaled, spectrum: SVD, along: Array) -> Array:
     """Each entry alone would change r by a share of ‖r‖, or itself by that share if that is less."""
     by_r = jnp.where(state.D > 0, jnp.linalg.norm(at.r), jnp.inf)
     by_x = jnp.where(at.x != 0, jnp.abs(at.x), jnp.where(state.D > 0, jnp.inf, 1)) / at.to_x
-    q = jnp.where(at.free, PERTURBATION * jnp.minimum(by_r, by_x) * _pattern(at.x), 0)
+    q = jnp.where(at.free, PERTURBATION * jnp.minimum(by_r, by_x) * random_like(at.x), 0)
     return at.x + at.to_x * spectrum.combine(jnp.where(along, matvec(spectrum.Vt, q), 0))

@@ -2,7 +2,7 @@
 
 All is in the variables q = Dp/unit, in which no column of J is longer than 1.
 
-A step is *faint* if the decrease that it predicts is below the rounding of f. Then f cannot judge it.
+f cannot judge a step whose predicted decrease is below the rounding of f.
 """
 
 from typing import Any, NamedTuple
@@ -10,15 +10,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._algebra.matrices import dot, epsilon, matmul, matvec
-from jaxqn._algebra.placement import while_loop
-from jaxqn._algebra.pytrees import Record
+from jaxqn._algebra.matrices import dot, epsilon, matmul, matvec, secular_root
+from jaxqn._algebra.pytrees import Record, while_loop
 from jaxqn._jax.control import select
-from jaxqn._methods.lsr1 import Spectrum
 from jaxqn._problems.point import Fit
 
-# Newton's method on λ converges from below, in two or three. This only ends it on a spoilt model.
-MOST_ITERATIONS = 30
 # Of pinning the entries that leave the box, and solving for the rest.
 MOST_ROUNDS = 3
 
@@ -86,20 +82,8 @@ class SVD(NamedTuple):
 
     def damping(self, radius: Array) -> Array:
         """A λ at which the step is at most a tenth longer than the radius: Moré (1978), section 5."""
-        a = self.sigma * self.c
-
-        def is_too_long(damping: Array | float) -> Array:
-            return jnp.linalg.norm(self.divided(a, damping)) > 1.1 * radius
-
-        def improved(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            h = self.divided(a, carry[0])
-            length = jnp.linalg.norm(h)
-            h /= length
-            return carry[0] + (length / radius - 1) / dot(h, self.divided(h, carry[0])), carry[1] + 1
-
-        least = jnp.where(is_too_long(0), jnp.max(jnp.abs(a) / radius - self.sigma**2, initial=0), 0)
-        going = lambda carry: is_too_long(carry[0]) & (carry[1] < MOST_ITERATIONS)  # noqa: E731
-        return while_loop(going, improved, (least, jnp.int32(0)))[0]
+        a = self.sigma * self.c / radius
+        return jnp.where(jnp.linalg.norm(self.divided(a, 0)) > 1.1, secular_root(a, self.sigma**2, 1.1), 0)
 
 
 def within_box(
@@ -135,7 +119,7 @@ MOST_BEND = 0.75
 FAST_GAIN = 0.2
 
 
-def acceleration(q: Array, s: Array, change: Array, columns: Array, spectrum: Spectrum, damping: Array) -> Array:
+def acceleration(q: Array, s: Array, change: Array, columns: Array, spectrum: SVD, damping: Array) -> Array:
     """Half the geodesic acceleration of Transtrum and Sethna (2012), with ΔJ over s in place of a second derivative."""
     t = dot(s, q) / dot(s, s)
     second_derivative = matmul(t * (2 * q - t * s), change)
@@ -144,7 +128,7 @@ def acceleration(q: Array, s: Array, change: Array, columns: Array, spectrum: Sp
     return jnp.where(jnp.isfinite(e).all(), 0.5 * e, 0)
 
 
-def second_order_term(S: Array, s: Array, D: Array, old: Fit, new: Fit) -> tuple[Array, Array]:
+def secant_term(S: Array, s: Array, D: Array, old: Fit, new: Fit) -> tuple[Array, Array]:
     """S ≈ Σψᵢ∇²rᵢ by Dennis, Gay and Welsch (1981), and whether the old S predicted the step far better than none.
 
     With a loss, S learns its curvature too.
@@ -165,11 +149,7 @@ def second_order_term(S: Array, s: Array, D: Array, old: Fit, new: Fit) -> tuple
     return jnp.where(jnp.isfinite(S).all(), S, 0), is_better
 
 
-# So many faint steps that fail, or that predict no less than earlier ones, end a solve.
-MOST_SETBACKS = 2
-
-
-class Forecast(NamedTuple):
+class Prediction(NamedTuple):
     """Of one step, in the unit of the residuals where it starts."""
 
     decrease: Array
@@ -179,39 +159,39 @@ class Forecast(NamedTuple):
     is_damped: Array
 
     @property
-    def is_faint(self) -> Array:
+    def is_below_rounding(self) -> Array:
         return (self.decrease > 0) & (self.decrease <= self.rounding)
 
 
 class GainRatio(Record):
     radius: Array  # of Dp
-    forecast: Forecast
-    least_faint: Array  # the square root of the least decrease that a faint step has predicted
-    setbacks: Array
-    has_shrunk: Array  # until it has, a step may be faint only because the start was far too small
+    prediction: Prediction
+    least_promise: Array  # the square root of the least decrease that a step below the rounding has predicted
+    stalls: Array
+    has_shrunk: Array  # until it has, a step may be below the rounding only because the start was far too small
 
     @staticmethod
     def start(dtype: Any) -> "GainRatio":
         radius, *numbers = (jnp.zeros((), dtype) for _ in range(5))
-        forecast = Forecast(*numbers, jnp.array(False))  # type: ignore[call-arg]
-        return GainRatio(radius, forecast, jnp.full((), jnp.inf, dtype), jnp.zeros((), jnp.int32), jnp.array(False))
+        prediction = Prediction(*numbers, jnp.array(False))  # type: ignore[call-arg]
+        return GainRatio(radius, prediction, jnp.full((), jnp.inf, dtype), jnp.zeros((), jnp.int32), jnp.array(False))
 
-    def judged(self, decrease: Array, unit: Array) -> tuple["GainRatio", Array]:
+    def updated(self, decrease: Array, unit: Array) -> tuple["GainRatio", Array]:
         """Also whether the step is accepted. The decrease is −∞ if anything at its end is not finite."""
-        forecast = self.forecast
-        is_lost = forecast.is_faint & (jnp.abs(decrease) <= forecast.rounding)
-        is_growing = is_lost & forecast.is_damped & ~self.has_shrunk
-        ratio = jnp.where(forecast.decrease > 0, decrease / forecast.decrease, 0)
-        ratio = jnp.where(is_growing | (is_lost & ~forecast.is_damped), 1, ratio)
-        accepted, length = ratio > 1e-4, unit * forecast.length
-        parabola = jnp.nan_to_num(jnp.clip(0.5 * forecast.slope / (forecast.slope + decrease), 0.1, 0.5), nan=0.1)
-        grown = jnp.where((ratio > 0.75) | ~forecast.is_damped, 2 * length, self.radius)
+        prediction = self.prediction
+        is_lost = prediction.is_below_rounding & (jnp.abs(decrease) <= prediction.rounding)
+        is_growing = is_lost & prediction.is_damped & ~self.has_shrunk
+        ratio = jnp.where(prediction.decrease > 0, decrease / prediction.decrease, 0)
+        ratio = jnp.where(is_growing | (is_lost & ~prediction.is_damped), 1, ratio)
+        accepted, length = ratio > 1e-4, unit * prediction.length
+        parabola = jnp.nan_to_num(jnp.clip(0.5 * prediction.slope / (prediction.slope + decrease), 0.1, 0.5), nan=0.1)
+        grown = jnp.where((ratio > 0.75) | ~prediction.is_damped, 2 * length, self.radius)
         radius = jnp.where(ratio < 0.25, jnp.where(decrease >= 0, 0.5, parabola) * length, grown)
 
-        promise, is_faint = unit * jnp.sqrt(jnp.abs(forecast.decrease)), forecast.decrease <= forecast.rounding
-        is_setback = forecast.is_faint & ((decrease < -forecast.rounding) | (promise > 0.5 * self.least_faint))
-        has_gained = (accepted & ~is_faint) | is_growing
-        least = jnp.where(forecast.is_faint, jnp.minimum(promise, self.least_faint), self.least_faint)
-        setbacks = jnp.where(has_gained, 0, self.setbacks + is_setback)
+        promise = unit * jnp.sqrt(jnp.abs(prediction.decrease))
+        is_stall = (decrease < -prediction.rounding) | (promise > 0.5 * self.least_promise)
+        has_gained = (accepted & (prediction.decrease > prediction.rounding)) | is_growing
+        least = jnp.where(prediction.is_below_rounding, jnp.minimum(promise, self.least_promise), self.least_promise)
+        stalls = jnp.where(has_gained, 0, self.stalls + (is_stall & prediction.is_below_rounding))
         least = jnp.where(has_gained, jnp.inf, least)
-        return GainRatio(radius, forecast, least, setbacks, self.has_shrunk | (ratio < 0.25)), accepted
+        return GainRatio(radius, prediction, least, stalls, self.has_shrunk | (ratio < 0.25)), accepted

@@ -1,7 +1,7 @@
 """Limited-memory Broyden for F(x) = 0: Byrd, Nocedal and Schnabel, sections 6 and 7."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,10 +12,11 @@ from jaxqn._algebra.vectors import Vector, where
 from jaxqn._checks import set_integer
 from jaxqn._jax.control import select
 from jaxqn._problems.point import Point
+from jaxqn._status import status_of
 from jaxqn._steps.protocol import Algorithm, Context, RootMethod, Stepper, Verdict
-from jaxqn.curvature._broyden import InverseBroydenOperator, InverseMultisecantBroydenOperator
 from jaxqn.curvature._matrix import Operator
 from jaxqn.curvature._pairs import GramOperator
+from jaxqn.curvature._rank_one import InverseBroydenOperator, InverseMultisecantBroydenOperator
 
 WINDOW = 10
 SUFFICIENT = 1e-4
@@ -30,11 +31,6 @@ class Nonmonotone(NamedTuple):
     start: Array  # ‖F‖ at x0
     searches: Array
 
-    @staticmethod
-    def idle(dtype: Any) -> "Nonmonotone":
-        trials, searches = jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)
-        return Nonmonotone(jnp.ones((), dtype), trials, jnp.zeros(WINDOW, dtype), jnp.zeros((), dtype), searches)
-
     def accepts(self, norm: Array) -> Array:
         """ψ ≤ max ψ + ψ₀/k² − 10⁻⁴α²ψ(x), for ψ = ‖F‖²; in units that keep the squares in range."""
         unit = jnp.maximum(jnp.max(self.recent), self.start)
@@ -48,9 +44,8 @@ class Nonmonotone(NamedTuple):
         return self._replace(step=step, trials=self.trials + 1)
 
     def moved(self, norm: Array) -> "Nonmonotone":
-        return self._replace(
-            recent=jnp.append(norm, self.recent[:-1]), start=jnp.where(self.start > 0, self.start, norm)
-        )
+        start = jnp.where(self.start > 0, self.start, norm)
+        return self._replace(recent=jnp.append(norm, self.recent[:-1]), start=start)
 
     def renewed(self, counts: Array) -> "Nonmonotone":
         searches = self.searches + counts.astype(jnp.int32)
@@ -114,19 +109,20 @@ class RootState(Record):
     probing: Array
 
 
-class BroydenStepper(Algorithm[SecantRootMethod], Stepper[RootState, None]):
-    """Rejected trials teach the model too, so `judge` does all the work. It makes its own restarts."""
+class BroydenStepper(Algorithm[SecantRootMethod], Stepper[RootState]):
+    """Rejected trials teach the model too, so a pass has no branch. It makes its own restarts."""
 
-    matrix: ClassVar[type[GramOperator]] = InverseBroydenOperator
-
-    def start(self, blank: Point, capped: bool, guess: Operator | None) -> RootState:
-        x = blank.x
-        G = self.matrix.empty(self.space, x, self.options.memory, jnp.ones((), x.dtype))
-        return RootState(
-            G, x.map(jnp.copy), x.zeros_like(), x.zeros_like(), Nonmonotone.idle(x.dtype), jnp.array(False)
+    def start(self, blank: Point, guess: Operator | None) -> RootState:
+        x, is_multisecant = blank.x, isinstance(self.options, Multisecant)
+        matrix = InverseMultisecantBroydenOperator if is_multisecant else InverseBroydenOperator
+        G = matrix.empty(self.space, x, self.options.memory, jnp.ones((), x.dtype))
+        trials, searches = (jnp.zeros((), jnp.int32) for _ in range(2))
+        search = Nonmonotone(
+            jnp.ones((), x.dtype), trials, jnp.zeros(WINDOW, x.dtype), jnp.zeros((), x.dtype), searches
         )
+        return RootState(G, x.map(jnp.copy), x.zeros_like(), x.zeros_like(), search, jnp.array(False))
 
-    def judge(self, state: RootState, best: Point, trial: Point, context: Context) -> tuple[RootState, Verdict]:
+    def update(self, state: RootState, best: Point, trial: Point, context: Context) -> Verdict:
         first, search, finite = context.first, state.search, jnp.isfinite(trial.f)
         accepted = first | (~state.probing & search.accepts(trial.f))
         # A search that has failed stays at x. A probe outside the domain is turned round and shortened.
@@ -144,32 +140,21 @@ class BroydenStepper(Algorithm[SecantRootMethod], Stepper[RootState, None]):
         direction = jnp.minimum(1, LONGEST_STEP * x_scale / length) * direction
 
         stuck = ~is_positive(length) | ~(x + direction).map(jnp.not_equal, x).max()
-        probing = first | ~finite | stuck
+        probing = (first & ~G.gram.valid.any()) | ~finite | stuck
         # It must rise above the rounding of F, which is 10⁻⁴ in float64, but stay local.
         unit = where(norm > 0, sign * F / norm, F.zeros_like() + x.size**-0.5)
-        size = context.scales.size(x)
-        probe = -min(context.eps**0.25, 0.003) * jnp.where(size > 0, size, 1) * unit
+        probe = -min(context.eps**0.25, 0.003) * context.size(x) * unit
         onward = RootState(G, x, F, where(probing, probe, direction), renewed.renewed(~probing), probing)
 
         back = search._replace(step=-0.5 * search.step, trials=search.trials + 1)
         retry = state._replace(search=select(state.probing, back, search.shortened(trial.f)))
-        zero = jnp.zeros_like(norm)
-        return select(ended, onward, retry), Verdict(accepted, zero, zero, zero)
-
-    def advance(self, state: RootState, point: Point, trial: Point, context: Context) -> tuple[RootState, Array]:
-        return state, jnp.array(False)
-
-    retreat = advance
+        return select(context.live, select(ended, onward, retry), state), context.live & accepted, status_of()
 
     def propose(self, state: RootState, best: Point, context: Context) -> Vector:
         return state.x + state.search.step * state.direction
 
     def hess_inv(self, state: RootState) -> GramOperator:
         return state.G
-
-
-class MultisecantStepper(BroydenStepper):
-    matrix = InverseMultisecantBroydenOperator
 
 
 def _learnt(

@@ -8,26 +8,24 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._algebra.matrices import bfgs_factor, dot, epsilon, is_positive, matvec
-from jaxqn._algebra.pytrees import Record, stored_as
+from jaxqn._algebra.pytrees import Record
 from jaxqn._algebra.vectors import Vector
 from jaxqn._checks import one_of
 from jaxqn._jax.control import select
-from jaxqn._steps.protocol import Definite, FullMatrix, Method, Model, Restart, Secant
-from jaxqn.curvature._dense import CholeskyInverse, DenseSymmetric
-from jaxqn.curvature._inverse_bfgs import has_curvature
-from jaxqn.curvature._matrix import Operator
+from jaxqn._steps.protocol import Method, Model, O, Restart, Secant
+from jaxqn.curvature._bfgs import has_curvature
+from jaxqn.curvature._matrix import CholeskyInverse, DenseSymmetric, Operator
 
-O = TypeVar("O")
 T = TypeVar("T", bound=Operator)
 
 
 class DenseState(Record, Generic[T]):
     H: T
     fresh: Array  # H is a multiple of the diagonal, which the next pair rescales before it updates it
-    diagonal: Array = stored_as("units")
+    diagonal: Array
 
 
-class DenseModel(Model[O, DenseState[T]], FullMatrix):
+class DenseModel(Model[O, DenseState[T]]):
     """A line search on an n × n array."""
 
     @abstractmethod
@@ -61,10 +59,7 @@ class DenseModel(Model[O, DenseState[T]], FullMatrix):
         return state._replace(H=H, fresh=state.fresh & ~rescale), self.direction(H, secant.new.g)
 
     def reset(self, state: DenseState[T], restart: Restart) -> DenseState[T]:
-        """Start from the diagonal that gives the restart's step: after a failure, that puts x in its own units."""
-        space = self.space
-        entries = -space.flatten(restart.step / restart.point.g)
-        entries = jnp.where(is_positive(entries), entries, restart.scale)
+        entries = self.space.flatten(restart.diagonal or restart.step.zeros_like() + restart.scale)
         return DenseState(self.from_diagonal(entries), jnp.array(True), entries / jnp.max(entries))
 
     def hess_inv(self, state: DenseState[T]) -> Operator:
@@ -98,7 +93,7 @@ class BFGS(Method):
     """
 
 
-class BFGSFactorModel(DenseModel[BFGS, CholeskyInverse], Definite):
+class BFGSFactorModel(DenseModel[BFGS, CholeskyInverse]):
     def from_diagonal(self, entries: Array) -> CholeskyInverse:
         return CholeskyInverse(self.space, jnp.diag(1 / jnp.sqrt(entries)))
 
@@ -162,7 +157,7 @@ class SSBroyden(Method):
         one_of("update", self.update, "broyden", "bfgs")
 
 
-class SSBroydenModel(InverseModel[SSBroyden], Definite):
+class SSBroydenModel(InverseModel[SSBroyden]):
     def updated(self, H: DenseSymmetric, s: Array, y: Array, sBs: Array) -> tuple[DenseSymmetric, Array]:
         u = matvec(H.entries, y)
         sy, yu = dot(s, y), dot(y, u)

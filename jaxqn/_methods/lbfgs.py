@@ -1,42 +1,50 @@
-"""Limited-memory BFGS in compact form: Byrd, Nocedal and Schnabel, Algorithm 3.1."""
+"""Limited-memory BFGS (Byrd, Nocedal and Schnabel, Algorithm 3.1), and the Broyden class (Vlček and Lukšan, 2008).
+
+A step leaves a record (ŝ, z, v, w) that stands for H ↦ (I − vŝzᵀ)H(I − vzŝᵀ) + wŝŝᵀ. A product of
+such maps has the compact form of inverse BFGS, with 1/v on the diagonal of R and w/v² on that of D.
+"""
 
 import dataclasses
-from typing import Any
+import math
+import numbers
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqn._algebra.matrices import is_positive
 from jaxqn._algebra.pytrees import Record
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vectors import Vector
+from jaxqn._algebra.vectors import Rows, Vector, where
 from jaxqn._checks import one_of, set_integer
 from jaxqn._jax.control import finite_and_after
-from jaxqn._steps.protocol import BFGSModel, LagrangianModel, Method, Restart, Secant
-from jaxqn.curvature._compact import diagonal_of, same_kind
-from jaxqn.curvature._inverse_bfgs import Entry, InverseBFGSOperator, ScaledPairs, has_curvature
+from jaxqn._steps.protocol import Method, Model, Restart, Secant
+from jaxqn._steps.wolfe import Wolfe
+from jaxqn.curvature._bfgs import Entry, InverseBFGSOperator, has_curvature
+from jaxqn.curvature._compact import CompactOperator, diagonal_of, same_kind
 from jaxqn.curvature._matrix import Operator
-from jaxqn.curvature._pairs import GradientProducts
 
 
 class LBFGSState(Record):
     H: InverseBFGSOperator
-    products: GradientProducts  # Sᵀg above Yᵀg
+    # Sᵀg above Yᵀg, by slot. A direction needs them anyway, and their change gives the products with y at no further
+    # pass over the history: (3.9) and (3.10).
+    products: Array
 
     @staticmethod
     def empty(space: Space, like: Vector, memory: int) -> "LBFGSState":
         H = InverseBFGSOperator.empty(space, like, memory, jnp.ones((), like.dtype))
-        return LBFGSState(H, GradientProducts(jnp.zeros((2, memory), like.dtype)))
+        return LBFGSState(H, jnp.zeros((2, memory), like.dtype))
 
     def with_pair(self, s: Vector, y: Vector, entry: Entry, taken: Array, g: Vector, products: Array) -> "LBFGSState":
         """Store a pair, given the products of the pairs before it with the new gradient."""
         ring, own = self.H.ring, jnp.stack([s.dot(g), y.dot(g)])
         taken = finite_and_after(taken, entry.products, own)
-        updated = GradientProducts(products).with_newest(taken & ring.slots.is_oldest, own)
+        updated = jnp.where((taken & ring.slots.is_oldest)[None, :], own[:, None], products)
         return LBFGSState(self.H.with_entry(ring.push(s, y, taken), entry, taken), updated)
 
     def direction(self, g: Vector) -> Vector:
-        return self.H.descent(g, self.products.values)
+        return self.H.descent(g, self.products)
 
     def adopted(self, guess: Operator) -> tuple["LBFGSState", Vector | None]:
         diagonal = diagonal_of(guess)
@@ -46,9 +54,6 @@ class LBFGSState(Record):
     def with_history_in(self, dtype: Any) -> "LBFGSState":
         ring = self.H.ring
         return self._replace(H=self.H._replace(ring=ring._replace(rows=ring.rows.astype(jnp.dtype(dtype)))))
-
-    def cleared(self, restart: Restart) -> "LBFGSState":
-        return self._replace(H=self.H.cleared(restart.scale))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,16 +91,10 @@ class LBFGS(Method):
         one_of("history_dtype", self.history_dtype, None, "float32")
 
 
-class LBFGSModel(BFGSModel[LBFGS, LBFGSState], LagrangianModel[LBFGS, LBFGSState]):
-    def check_constrained(self) -> None:
-        if self.options.history_dtype:
-            raise ValueError(
-                "`history_dtype` cannot be used with `bounds`, `equality` or `inequality`, which need a full copy."
-            )
-
+class LBFGSModel(Model[Any, LBFGSState]):
     def init(self, like: Vector) -> LBFGSState:
         state = LBFGSState.empty(self.space, like, self.options.memory)
-        return state.with_history_in(self.options.history_dtype or like.dtype)
+        return state.with_history_in(getattr(self.options, "history_dtype", None) or like.dtype)
 
     def adopt(self, state: LBFGSState, guess: Operator) -> tuple[LBFGSState, Vector | None]:
         adopted, scaling = state.adopted(guess)
@@ -109,15 +108,135 @@ class LBFGSModel(BFGSModel[LBFGS, LBFGSState], LagrangianModel[LBFGS, LBFGSState
         gamma = jnp.where(has_curvature(sy, yy), sy / yy, state.H.initial_scale())  # (3.12)
         ring = state.H.ring.push(secant.s, y, taken)
         products = ring.products(g)
-        entry = Entry(state.products.change_to(products, secant.pair_scale), sy, sy, yy, gamma)  # (3.9), (3.10)
+        entry = Entry(secant.pair_scale * (products - state.products), sy, sy, yy, gamma)  # (3.9), (3.10)
         H = state.H.with_entry(ring, entry, taken)
-        return LBFGSState(H, GradientProducts(products)), H.descent(g, products)
+        return LBFGSState(H, products), H.descent(g, products)
+
+    def learnt(self, state: LBFGSState, secant: Secant) -> LBFGSState:
+        """`update` without the direction, for a y that is no difference of two gradients."""
+        return self.update(state._replace(products=state.H.ring.products(secant.old.g)), secant)[0]
 
     def reset(self, state: LBFGSState, restart: Restart) -> LBFGSState:
-        return state.cleared(restart)
+        return state._replace(H=state.H.cleared(restart.scale))
 
-    def hess_inv(self, state: LBFGSState) -> InverseBFGSOperator:
+    def hess_inv(self, state: LBFGSState) -> Operator:
         return state.with_history_in(self.space.dtype).H
 
-    def pairs(self, state: LBFGSState, scaling: Vector | None) -> ScaledPairs:
-        return state.H.with_scaling(scaling).scaled_pairs()
+
+# At μ = 0 the record's map is singular. Below this, a step takes η = 1.
+LEAST_MU = 0.01
+
+
+class BroydenProduct(CompactOperator):
+    """The records' matrix. They are no BFGS pairs, which the inverse and square root of `InverseBFGS` assume."""
+
+    H: InverseBFGSOperator
+
+    def initial_scale(self) -> Array:
+        return self.H.initial_scale()
+
+    def rows(self) -> Rows:
+        return self.H.rows()
+
+    def weights(self, products: Array) -> Array:
+        return self.H.weights(products)
+
+
+class Transform(NamedTuple):
+    """The scalars that give a Broyden update the shape of BFGS."""
+
+    eta: Array
+    root_mu: Array  # √μ, (2.2)
+    alpha: Array  # ŝ = s − αHy, (2.6)
+
+    @staticmethod
+    def of(eta: float, a: Array, b: Array) -> "Transform":
+        mu = eta + (1 - eta) * (b / a)
+        admissible = is_positive(a) & ((mu >= LEAST_MU) | (eta <= 1))
+        used, root = jnp.where(admissible, eta, 1).astype(a.dtype), jnp.sqrt(jnp.where(admissible, mu, 1))
+        return Transform(used, root, jnp.where(admissible, (eta - 1) * (b / a) / (eta + root), 0))
+
+
+@dataclasses.dataclass(frozen=True)
+class BroydenClass(Method):
+    """Limited-memory updates from the Broyden class, at two vectors a step.
+
+        H₊ = (I − vŝyᵀ)H(I − vyŝᵀ) + (η/sᵀy)ŝŝᵀ,  v = √μ/sᵀy,  μ = η + (1 − η)sᵀy/yᵀHy,  ŝ = s − αHy
+
+    These are the algorithms of Vlček and Lukšan (2008), with γ = ρ = 1. Their matrix is applied
+    in compact form, not by the report's recursion. A step at which μ < 0.01 takes η = 1. The
+    first update is made to ζI, not to I, so that it does not depend on the scale of f.
+
+    Args:
+        memory: The number m of records that are kept.
+        eta: The parameter η ≥ 0 of the class: 0 is DFP and 1 is BFGS. The report did best at 1.3.
+        algorithm: "3.1" (form A) and "3.2" (form B) cost three products with the history an
+            iteration. "3.3" costs two, as it only approximates Hy.
+
+    Example:
+        >>> result = jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(3), method=jaxqn.BroydenClass())
+        >>> print(result.x.round(2))
+        [1. 1. 1.]
+    """
+
+    memory: int = 10
+    eta: float = 1.3
+    algorithm: str = "3.1"
+
+    def __post_init__(self) -> None:
+        set_integer(self, "memory")
+        object.__setattr__(self, "algorithm", str(self.algorithm))
+        one_of("algorithm", self.algorithm, "3.1", "3.2", "3.3")
+        if not (isinstance(self.eta, numbers.Real) and 0 <= float(self.eta) < math.inf):
+            raise ValueError(f"`eta` must be a Python number, zero or positive, not {self.eta!r}.")
+        object.__setattr__(self, "eta", float(self.eta))
+
+
+class BroydenClassModel(LBFGSModel):
+    wolfe = Wolfe(c2=0.8)
+
+    def adopt(self, state: LBFGSState, guess: Operator) -> tuple[LBFGSState, Vector | None]:
+        return state.adopted(guess.H.with_scaling(guess.left) if isinstance(guess, BroydenProduct) else guess)
+
+    def update(self, state: LBFGSState, secant: Secant) -> tuple[LBFGSState, Vector]:
+        H, s, y, g, b, pair_scale = state.H, secant.s, secant.y, secant.new.g, secant.sy, secant.pair_scale
+        algorithm, yy = self.options.algorithm, y.dot(y)
+        zeta = b / yy
+        products = H.ring.products(g)
+        of_y = pair_scale * (products - state.products)
+
+        # With no record yet, act as if the step had come from ζI: that scales t, and with it c.
+        fresh = ~H.factors.R_inv.any()
+        stretch = jnp.where(fresh, H.initial_scale() / zeta, 1)
+        t, c = secant.t * stretch, secant.sBs * stretch
+        gamma = zeta if algorithm == "3.3" else jnp.where(fresh, zeta, H.initial_scale())
+        H = H._replace(factors=H.factors._replace(gamma=gamma))
+        u = s / t - pair_scale * H.descent(g, products) if algorithm == "3.3" else -H.descent(y, of_y)
+        a = y.dot(u)
+        eta, root_mu, alpha = Transform.of(self.options.eta, a, b)
+        s_hat = s - alpha * u
+
+        if algorithm == "3.2":  # form B, (2.7) and (2.9)
+            b_hat, least_c = b / root_mu, b * (b / a)
+            c_hat = jnp.maximum(c - least_c, 0) + least_c * ((root_mu + 1) / (root_mu + eta)) ** 2
+            beta = -alpha * b_hat / c_hat
+            of_y_part, of_g_part = 1 + alpha * beta, beta * t * pair_scale
+            z = of_y_part * y + of_g_part * secant.old.g
+            of_z = of_y_part * of_y + of_g_part * state.products
+            entry = Entry(of_z, b_hat, (eta / root_mu - alpha * beta) * b_hat, z.dot(z), zeta)
+        else:  # form A, (2.3)
+            z, entry = y, Entry(of_y, b / root_mu, eta * b / root_mu**2, yy, zeta)
+
+        taken = secant.usable & has_curvature(b, yy) & jnp.isfinite(entry.R + entry.D + entry.yy + a)
+        state = state.with_pair(s_hat, z, entry, taken, g, products)
+        if algorithm != "3.3":
+            return state, state.direction(g)
+
+        kappa = 1 + eta * ((a / b) * (c / b) - 1)
+        direction = ((kappa + c / b - t) * s - (b / a) * kappa * u) / (t * pair_scale)  # (3.3)
+        sound = taken & is_positive(a) & is_positive(-g.dot(direction))
+        fallback = lax.cond(sound, g.zeros_like, lambda: state.direction(g))
+        return state, where(sound, direction, fallback)
+
+    def hess_inv(self, state: LBFGSState) -> BroydenProduct:
+        return BroydenProduct(state.H.space, None, None, state.H)

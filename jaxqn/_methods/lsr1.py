@@ -6,19 +6,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.matrices import dot, epsilon, is_positive, matmul, matvec, orthonormaliser
-from jaxqn._algebra.placement import while_loop
+from jaxqn._algebra.matrices import dot, epsilon, is_positive, matmul, matvec, orthonormaliser, secular_root
 from jaxqn._algebra.pytrees import Record
 from jaxqn._algebra.vectors import Vector
 from jaxqn._checks import set_integer
 from jaxqn._jax.control import select
 from jaxqn._problems.point import Point
-from jaxqn._steps.protocol import Algorithm, Context, Method, Restart, Restartable, Verdict
+from jaxqn._status import Status, status_of
+from jaxqn._steps.protocol import Algorithm, Context, Method, Minimiser, Restart, Verdict
 from jaxqn._steps.wolfe import NOISE_DECAY, Noise
 from jaxqn.curvature._compact import LowRank, diagonal_of, reciprocal, same_kind, scaled
 from jaxqn.curvature._matrix import Operator
-from jaxqn.curvature._pairs import GradientProducts, balance, is_storable
-from jaxqn.curvature._sr1 import Corrections, Products, RescaledSR1
+from jaxqn.curvature._pairs import balance, is_storable
+from jaxqn.curvature._rank_one import Corrections, Products, RescaledSR1
 
 # Rejections in a row after which the radius falls by 10 in place of 2, and after which the search fails.
 HASTY_REJECTIONS, MAX_REJECTIONS = 3, 30
@@ -31,7 +31,7 @@ class Region(NamedTuple):
     rejections: Array
     noise: Array
 
-    def judged(self, change: Array, slope0: Array, slope: Array, noise: Noise) -> tuple["Region", Array, Array]:
+    def updated(self, change: Array, slope0: Array, slope: Array, noise: Noise) -> tuple["Region", Array, Array]:
         """Given the change in f and gᵀs at both ends: the next region, if s is accepted, if the search failed."""
         measured = noise.measured(self.noise, change, slope0, slope)
         finite = jnp.isfinite(change) & jnp.isfinite(slope)
@@ -43,9 +43,8 @@ class Region(NamedTuple):
 
         shrink = jnp.where(self.rejections < HASTY_REJECTIONS, 0.5, 0.1).astype(ratio.dtype)
         grow = (ratio > 0.75) & (self.length > 0.8 * self.radius)
-        radius = jnp.where(
-            accepted & (ratio >= 0.1), jnp.where(grow, 2 * self.radius, self.radius), shrink * self.length
-        )
+        radius = jnp.where(grow, 2 * self.radius, self.radius)
+        radius = jnp.where(accepted & (ratio >= 0.1), radius, shrink * self.length)
         # A trial outside the domain says nothing against the model. A smaller region would turn the step towards
         # −g, which may point at the edge for good. A larger one turns it towards the model's minimiser.
         radius = jnp.where(finite, radius, jnp.where(self.rejections == 0, 2 * self.length, self.radius))
@@ -55,12 +54,6 @@ class Region(NamedTuple):
         # On a convex model −gᵀs is at least the predicted decrease. Far less shows a step lost in the rounding of x.
         rounded_away = lost & (-slope0 <= 0.1 * self.predicted)
         return region, accepted, unconfirmed | rounded_away | (rejections >= MAX_REJECTIONS)
-
-
-# Moré and Sorensen's iteration stops within this factor of the radius.
-SLACK = 1.001
-# It converges from one side and quadratically; in trials it never took more than 11 passes.
-MAX_PASSES = 30
 
 
 class Spectrum(NamedTuple):
@@ -103,21 +96,8 @@ def trust_region_step(spectrum: Spectrum, sigma: Array, Qg: Array, g_length: Arr
     trace = jnp.copysign(jnp.maximum(jnp.abs(a[least]), epsilon(a) * (1 + nu_0)), a[least])
     a = a.at[least].set(jnp.where(values[least] <= 0, trace, a[least]))
 
-    def components(delta: Array) -> Array:
-        return a / jnp.where(a == 0, 1, shifted + delta)
-
-    def outside(carry: tuple[Array, Array]) -> Array:
-        q = components(carry[0])
-        return (dot(q, q) > SLACK**2) & (carry[1] < MAX_PASSES)
-
-    def newton(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        delta, q = carry[0], components(carry[0])
-        slope = dot(q, q / jnp.where(a == 0, 1, shifted + delta))
-        return delta + (jnp.sqrt(dot(q, q)) - 1) * dot(q, q) / slope, carry[1] + 1
-
-    start = jnp.maximum(0, jnp.max(jnp.abs(a) - shifted))
-    delta, _ = while_loop(outside, newton, (start, jnp.zeros((), jnp.int32)))
-    q = components(delta)
+    delta = secular_root(a, shifted, 1.001)
+    q = a / jnp.where(a == 0, 1, shifted + delta)
     h = jnp.where(spans_all, 0, 1 / (shifted[-1] + delta))
     predicted = g_length * radius * dot(q, a - 0.5 * values * q)
     return Step(h * (radius / g_length), radius * matvec(spectrum.X, (h * a - q)[:-1]), predicted)
@@ -133,9 +113,8 @@ class TrustState(Record):
     B: RescaledSR1  # in the variables x/scaling, in which the region is a ball
     scaling: Vector | None
     step: Vector
-    products: GradientProducts  # Sᵀg above Yᵀg at the point, over ‖g‖∞
+    products: Array  # Sᵀg above Yᵀg at the point, over ‖g‖∞
     region: Region
-    failed: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -164,40 +143,39 @@ class LSR1(Method):
         set_integer(self, "memory")
 
 
-class TrustRegion(Algorithm[LSR1], Restartable[TrustState, None]):
-    """Every trial changes the model, so `judge` does all the work, and it is compiled once."""
+class TrustRegion(Algorithm[LSR1], Minimiser[TrustState]):
+    """Every trial changes the model, so a pass has no branch."""
 
-    def start(self, blank: Point, capped: bool, guess: Operator | None) -> TrustState:
+    def start(self, blank: Point, guess: Operator | None) -> TrustState:
         x, memory = blank.x, self.options.memory
         radius, length, predicted, sigma = (jnp.ones((), x.dtype) for _ in range(4))
         region = Region(radius, length, predicted, jnp.zeros((), jnp.int32), jnp.zeros((), x.dtype))
-        B, products = RescaledSR1.empty(self.space, x, memory, sigma), GradientProducts(jnp.zeros((2, memory), x.dtype))
+        B, products = RescaledSR1.empty(self.space, x, memory, sigma), jnp.zeros((2, memory), x.dtype)
         B, scaling = (B, None) if guess is None else _adopted(B, guess)
-        return TrustState(B, scaling, x.zeros_like(), products, region, jnp.array(False))
+        return TrustState(B, scaling, x.zeros_like(), products, region)
 
-    def judge(self, state: TrustState, point: Point, trial: Point, context: Context) -> tuple[TrustState, Verdict]:
+    def update(self, state: TrustState, point: Point, trial: Point, context: Context) -> Verdict:
         s, scaling, first = trial.x - point.x, state.scaling, context.first
         slope0, slope = point.g.dot(s), trial.g.dot(s)
-        region, accepted, failed = state.region.judged(trial.f - point.f, slope0, slope, context.noise(point))
+        region, accepted, failed = state.region.updated(trial.f - point.f, slope0, slope, context.noise(point))
         accepted |= first
         usable = context.live & ~first & jnp.isfinite(trial.f)
         # One product with the trial's gradient serves both the new pair and the next step.
         s_own, y, ring = scaled(reciprocal(scaling), s), scaled(scaling, trial.g - point.g), state.B.ring
         pair_scale, at_trial = balance(s_own, y), ring.products(scaled(scaling, trial.g) * (1 / trial.g_size))
-        of_y = state.products.change_to(at_trial, pair_scale * trial.g_size, pair_scale * point.g_size)
+        of_y = (pair_scale * trial.g_size) * at_trial - (pair_scale * point.g_size) * state.products
         B, corrections, taken = _learn(state.B, pair_scale * s_own, pair_scale * y, usable, of_y.ravel())
 
-        g, size, sg, of_g = select(
-            accepted, (trial.g, trial.g_size, slope, at_trial), (point.g, point.g_size, slope0, state.products.values)
-        )
+        at_point = point.g, point.g_size, slope0, state.products
+        g, size, sg, of_g = select(accepted, (trial.g, trial.g_size, slope, at_trial), at_point)
         g, new = scaled(scaling, g), taken & ring.slots.is_oldest
         own = jnp.stack([pair_scale * (sg / size), (pair_scale * y).dot(g * (1 / size))])
-        products = GradientProducts(of_g).with_newest(new, own)
+        products = jnp.where(new[None, :], own[:, None], of_g)
 
         g_length, sigma = g.length(size if scaling is None else None), B.scale
         # A matrix that was given is trusted for somewhat more than the step of its initial part.
         radius = jnp.where(first, 10 * g_length / sigma, region.radius)
-        Sg, Yg = B.ring.slots.by_age(products.values.ravel() * (size / g_length)).reshape(2, -1)
+        Sg, Yg = B.ring.slots.by_age(products.ravel() * (size / g_length)).reshape(2, -1)
         Qg = jnp.where(B.gram.valid, Yg - sigma * Sg, 0)
         spectrum = Spectrum.of(corrections, sigma)
         n = min(g.size, self.options.memory + 1)  # only whether the pairs span it matters, and an int32 may not hold it
@@ -221,29 +199,22 @@ class TrustRegion(Algorithm[LSR1], Restartable[TrustState, None]):
         failed = (~first & failed) | ~(is_positive(predicted) | (predicted == 0)) | ~is_positive(length)
         region = region._replace(radius=jnp.maximum(radius, length), length=length, predicted=predicted)
         region = region._replace(rejections=jnp.where(first, 0, region.rejections))
-        state = _capped(TrustState(B, scaling, step, products, region, failed), context)
-        return state, Verdict(accepted, slope0, slope - slope0, region.noise)
-
-    def advance(self, state: TrustState, point: Point, trial: Point, context: Context) -> tuple[TrustState, Array]:
-        return state, state.failed
-
-    retreat = advance
+        state = select(context.live, _capped(TrustState(B, scaling, step, products, region), context), state)
+        return state, context.live & accepted, status_of((context.live & failed, Status.NO_PROGRESS))
 
     def restart(self, state: TrustState, restart: Restart, context: Context) -> TrustState:
         length = scaled(reciprocal(state.scaling), restart.step).length()
-        predicted = -0.5 * restart.point.g.dot(restart.step)
-        region = Region(length, length, predicted, jnp.zeros_like(state.region.rejections), state.region.noise)
+        noise = jnp.maximum(state.region.noise, restart.noise)
+        region = Region(length, length, -0.5 * restart.slope, jnp.zeros_like(state.region.rejections), noise)
         sigma = scaled(state.scaling, restart.point.g).length() / length
-        return _capped(state._replace(B=state.B.cleared(sigma), step=restart.step, region=region), context)
+        B = select(restart.forgets, state.B.cleared(sigma), state.B)
+        return _capped(state._replace(B=B, step=restart.step, region=region), context)
+
+    def predicted_decrease(self, state: TrustState) -> Array:
+        return state.region.predicted
 
     def propose(self, state: TrustState, point: Point, context: Context) -> Vector:
-        return point.x + state.step
-
-    def direction(self, state: TrustState) -> Vector:
-        return state.step
-
-    def with_direction(self, state: TrustState, direction: Vector) -> TrustState:
-        return state._replace(step=direction)
+        return context.problem.box.clip(point.x + state.step)
 
     def hess_inv(self, state: TrustState) -> Operator:
         H = state.B.inverse()
@@ -258,9 +229,7 @@ def _adopted(B: RescaledSR1, guess: Operator) -> tuple[RescaledSR1, Vector | Non
 
 
 def _capped(state: TrustState, context: Context) -> TrustState:
-    if context.max_step is None:
-        return state
-    share, region = jnp.minimum(1, context.max_step / state.step.max_norm()), state.region
+    share, region = jnp.minimum(1, context.longest(state.step)), state.region
     region = region._replace(length=share * region.length, predicted=share * region.predicted)
     return state._replace(step=share * state.step, region=region)
 

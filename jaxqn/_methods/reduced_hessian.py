@@ -9,28 +9,23 @@ in one update, so the gradient is never stored.
 """
 
 import dataclasses
-from abc import abstractmethod
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxqn._algebra.matrices import bfgs_factor, cholesky_solve, dot, is_positive, matmul, one_hot, rotate, rotation
-from jaxqn._algebra.placement import while_loop
-from jaxqn._algebra.pytrees import Record, static
+from jaxqn._algebra.pytrees import Record, static, while_loop
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Rows, Slots, Vector, where
 from jaxqn._checks import one_of, set_integer
-from jaxqn._jax.control import select, write_then_read
-from jaxqn._steps.protocol import Definite, FullMatrix, Method, Model, Restart, Secant
+from jaxqn._jax.control import select
+from jaxqn._steps.protocol import Method, Model, Restart, Secant
 from jaxqn._steps.wolfe import Wolfe
+from jaxqn.curvature._bfgs import has_curvature
 from jaxqn.curvature._compact import Diagonal, LowRank, diagonal_of, same_kind
-from jaxqn.curvature._dense import CholeskyInverse
-from jaxqn.curvature._inverse_bfgs import has_curvature
-from jaxqn.curvature._matrix import Operator
-
-O = TypeVar("O")
+from jaxqn.curvature._matrix import CholeskyInverse, Operator
 
 # Section 4.2: a gradient joins the basis if this share of it is new. Its square is the least that
 # ‖g‖² − ‖u‖² can resolve in float64.
@@ -76,7 +71,7 @@ class Projection(NamedTuple):
     repeats: Array
 
 
-class Form(NamedTuple):
+class Variant(NamedTuple):
     capacity: int
     drops: bool
     explicit: bool
@@ -85,7 +80,7 @@ class Form(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class ReducedHessianModel(Model[O, BasisState], Definite):
+class ReducedHessianModel(Model[Any, BasisState]):
     """The steps of Algorithm 3.1. If the basis has room for n vectors, they are those of Algorithm 2.1."""
 
     acceptance: float = ACCEPTANCE
@@ -93,24 +88,26 @@ class ReducedHessianModel(Model[O, BasisState], Definite):
     wolfe = Wolfe(strong=True)
 
     @property
-    @abstractmethod
-    def form(self) -> Form: ...
+    def variant(self) -> Variant:
+        if isinstance(own := self.options, RHR):
+            return Variant(self.space.size, False, True, bool(own.reinitialize), True)
+        return Variant(own.memory, True, own.basis == "explicit", own.reinitialize, bool(own.reorthogonalize))
 
     def init(self, like: Vector) -> BasisState:
         zero = jnp.zeros((), jnp.int32)
         reduced = self._one_vector(jnp.ones((), like.dtype), *(jnp.zeros((), like.dtype),) * 2)._replace(r=zero + 0)
-        return BasisState(Rows.zeros(self.form.capacity, like), zero, reduced)
+        return BasisState(Rows.zeros(self.variant.capacity, like), zero, reduced)
 
     def adopt(self, state: BasisState, guess: Operator) -> tuple[BasisState, Vector | None]:
         own = same_kind(guess, self.hess_inv(state))
-        if own and isinstance(guess, ReducedInverse) and guess.explicit == self.form.explicit:
+        if own and isinstance(guess, ReducedInverse) and guess.explicit == self.variant.explicit:
             return BasisState(own[0].W, own[0].oldest, own[0].reduced), own[1]
-        if self.form.drops or isinstance(guess, Diagonal):
+        if self.variant.drops or isinstance(guess, Diagonal):
             diagonal = diagonal_of(guess)
             reduced = state.reduced._replace(sigma=1 / diagonal.scale, fresh=jnp.array(False))
             return state._replace(reduced=reduced), diagonal.scaling
         # A whole matrix is a reduced Hessian in the basis I.
-        n, R = self.form.capacity, state.reduced.R
+        n, R = self.variant.capacity, state.reduced.R
         basis = self.space.rows(R[:n, :n])
         R = R.at[:n, :n].set(CholeskyInverse.of(guess).C)
         reduced = state.reduced._replace(r=state.reduced.r + n, sigma=R[0, 0] ** 2, R=R, fresh=jnp.array(False))
@@ -120,10 +117,10 @@ class ReducedHessianModel(Model[O, BasisState], Definite):
         length = restart.step.length()
         z, first = restart.step / length, jnp.zeros_like(state.oldest)
         reduced = self._one_vector(1 / restart.scale, z.dot(restart.point.g), length)
-        return BasisState(state.basis.write(first, z, restart.live & is_positive(length)), first, reduced)
+        return BasisState(state.basis.write(first, z, restart.forgets & is_positive(length)), first, reduced)
 
     def _one_vector(self, sigma: Array, v: Array, q: Array) -> Reduced:
-        T = jnp.eye(self.form.capacity + 1, dtype=sigma.dtype)
+        T = jnp.eye(self.variant.capacity + 1, dtype=sigma.dtype)
         R = T.at[0, 0].set(jnp.sqrt(sigma))
         return Reduced(jnp.ones((), jnp.int32), sigma, R, T, v * T[0], q * T[0], jnp.array(True))
 
@@ -132,11 +129,11 @@ class ReducedHessianModel(Model[O, BasisState], Definite):
         g = secant.new.g / g_norm  # so that its square stays in range
         u, w, rho = self._orthogonalise(state, g)
         expands = secant.usable | secant.is_first  # at x0 the step is zero, and the update is skipped
-        has_room = old.r < min(g.size, self.form.capacity + 1)
+        has_room = old.r < min(g.size, self.variant.capacity + 1)
         accepted = expands & is_positive(rho) & (rho >= self.acceptance * g.norm()) & has_room
 
         # Expand, (2.5) and (2.6); then update, and reinitialise.
-        new = accepted & one_hot(old.r, self.form.capacity + 1)
+        new = accepted & one_hot(old.r, self.variant.capacity + 1)
         u = jnp.where(new, rho, u)
         T = self._with_column(old.T, new, u)
         u = g_norm * u
@@ -144,21 +141,21 @@ class ReducedHessianModel(Model[O, BasisState], Definite):
         reduced = select(expands, reduced._replace(r=old.r + accepted.astype(old.r.dtype), T=T, v=u), old)
 
         # w/ρ, or in the implicit form g, is the basis vector that has no row yet.
-        extra = where(accepted, w / rho if self.form.explicit else g, 0)
+        extra = where(accepted, w / rho if self.variant.explicit else g, 0)
         state = state._replace(reduced=reduced)
-        if self.form.drops:
-            state, extra = self._dropped(state, extra, expands & (reduced.r > self.form.capacity))
+        if self.variant.drops:
+            state, extra = self._dropped(state, extra, expands & (reduced.r > self.variant.capacity))
         return self._with_direction(state, extra, accepted)
 
     def _orthogonalise(self, state: BasisState, g: Vector) -> tuple[Array, Vector, Array]:
         """u = Zᵀg; the rest w of g, in the explicit form; and its length ρ."""
         u = self._products(state, g)
-        if not self.form.explicit:
+        if not self.variant.explicit:
             u = solve_triangular(state.reduced.T, u, trans="T")
             return u, g, jnp.sqrt(jnp.maximum(g.dot(g) - dot(u, u), 0))
         w = g - self._combine(state, u)
         first = Projection(u, w, w.norm(), g.norm(), jnp.zeros((), jnp.int32))
-        return (self._reorthogonalised(state, first) if self.form.reorthogonalize else first)[:3]
+        return (self._reorthogonalised(state, first) if self.variant.reorthogonalize else first)[:3]
 
     def _reorthogonalised(self, state: BasisState, first: Projection) -> Projection:
         """(4.1). A rest that is too short to join the basis needs no repair."""
@@ -179,7 +176,7 @@ class ReducedHessianModel(Model[O, BasisState], Definite):
         curved = has_curvature(sy, yy)
         corner = new[:, None] & new[None, :]
         sigma, R = old.sigma, old.R
-        if not self.form.reinitialize:  # section 5.2: σ is set once
+        if not self.variant.reinitialize:  # section 5.2: σ is set once
             size = jnp.max(jnp.abs(s))
             sigma = jnp.where(old.fresh & curved, sy / size / dot(s / size, s), sigma)
             R = R.at[0, 0].set(jnp.where(old.fresh, jnp.sqrt(sigma), R[0, 0]))
@@ -187,22 +184,20 @@ class ReducedHessianModel(Model[O, BasisState], Definite):
         updated = bfgs_factor(R, s, y)
         taken = curved & is_positive(jnp.diag(updated)).all()
         R = jnp.where(taken, updated, R)
-        if self.form.reinitialize:
+        if self.variant.reinitialize:
             sigma = jnp.where(taken, yy / sy, sigma)
             R = jnp.where(corner, jnp.sqrt(sigma), R)
         return old._replace(sigma=sigma, R=R, fresh=old.fresh & ~taken)
 
     def _dropped(self, state: BasisState, extra: Vector, full: Array) -> tuple[BasisState, Vector]:
         """Section 3.2: remove the oldest direction, by rotations that make T triangular without it."""
-        m, reduced = self.form.capacity, state.reduced
+        m, reduced = self.variant.capacity, state.reduced
 
         def rotated(A: Array, i: Array, c: Array, s: Array) -> Array:
             top, bottom = rotate(c, s, A[i], A[i + 1])
             return A.at[i].set(top).at[i + 1].set(bottom)
 
-        def sweep(
-            carry: tuple[Array, Array, Array], i: Array
-        ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
+        def sweep(carry: Any, i: Array) -> tuple[Any, tuple[Array, Array]]:
             T, R, v = carry
             c, s = rotation(T[i, i + 1], T[i + 1, i + 1])
             R = rotated(R.T, i, c, s).T
@@ -211,13 +206,13 @@ class ReducedHessianModel(Model[O, BasisState], Definite):
         (T, R, v), (c, s) = lax.scan(sweep, (reduced.T, reduced.R, reduced.v), jnp.arange(m))
         T, R = (jnp.eye(m + 1, dtype=v.dtype).at[:m, :m].set(jnp.triu(A)) for A in (T[:m, 1:], R[:m, :m]))
         reduced = select(full, reduced._replace(r=reduced.r - 1, T=T, R=R, v=v.at[m].set(0)), reduced)
-        if not self.form.explicit:
+        if not self.variant.explicit:
             return state._replace(reduced=reduced, oldest=Slots(state.oldest, m).oldest_after(full)), extra
 
         def turn_rows(i: Array, carry: tuple[Rows, Vector, Vector]) -> tuple[Rows, Vector, Vector]:
             top, bottom = rotate(c[i], s[i], carry[1], carry[2])
-            rows, following = write_then_read(carry[0], i, top, full, jnp.minimum(i + 2, m - 1))
-            return rows, bottom, following
+            rows = carry[0].write(i, top, full)
+            return rows, bottom, rows[jnp.minimum(i + 2, m - 1)]  # XLA would copy the rows for a read before the write
 
         basis, last, _ = lax.fori_loop(0, m - 1, turn_rows, (state.basis, state.basis[0], state.basis[1]))
         return state._replace(reduced=reduced, basis=basis), where(full, rotate(c[-1], s[-1], last, extra)[0], extra)
@@ -227,8 +222,8 @@ class ReducedHessianModel(Model[O, BasisState], Definite):
         reduced = state.reduced
         q = -cholesky_solve(reduced.R, reduced.v)
         last = accepted & one_hot(reduced.r - 1, q.size)
-        size, slot = jnp.max(jnp.abs(q)), Slots(state.oldest, self.form.capacity).of_rank(reduced.r - 1)
-        if self.form.explicit:
+        size, slot = jnp.max(jnp.abs(q)), Slots(state.oldest, self.variant.capacity).of_rank(reduced.r - 1)
+        if self.variant.explicit:
             basis = state.basis.write(slot, extra, accepted)
             p = self._combine(state._replace(basis=basis), q)
         else:
@@ -240,7 +235,7 @@ class ReducedHessianModel(Model[O, BasisState], Definite):
 
     def _with_column(self, T: Array, mask: Array, column: Array) -> Array:
         """An explicit basis that drops nothing has no use for T, which stays I."""
-        return jnp.where(mask[None, :], column[:, None], T) if self.form.drops else T
+        return jnp.where(mask[None, :], column[:, None], T) if self.variant.drops else T
 
     def _products(self, state: BasisState, v: Vector) -> Array:
         """The products with the active rows, oldest first, and zeros after them."""
@@ -251,17 +246,16 @@ class ReducedHessianModel(Model[O, BasisState], Definite):
         return state.basis.combine(jnp.roll(weights[:-1], state.oldest))
 
     def hess_inv(self, state: BasisState) -> ReducedInverse:
-        m, reduced = self.form.capacity, state.reduced
+        m, reduced = self.variant.capacity, state.reduced
         identity = jnp.eye(m, dtype=reduced.R.dtype)
         active = jnp.arange(m, dtype=reduced.r.dtype) < reduced.r
         K = cholesky_solve(reduced.R[:m, :m], identity) - identity / reduced.sigma
         K = jnp.where(active[:, None] & active[None, :], K, 0)
-        if not self.form.explicit:
+        if not self.variant.explicit:
             T_inv = solve_triangular(reduced.T[:m, :m], identity)
             K = jnp.roll(matmul(T_inv, K, T_inv.T), state.oldest, axis=(0, 1))
-        return ReducedInverse(
-            self.space, None, None, 1 / reduced.sigma, state.basis, K, self.form.explicit, state.oldest, reduced
-        )
+        rest = self.variant.explicit, state.oldest, reduced
+        return ReducedInverse(self.space, None, None, 1 / reduced.sigma, state.basis, K, *rest)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -300,18 +294,12 @@ class LRHR(Method):
             raise ValueError("`reorthogonalize` needs basis='explicit'.")
 
 
-class LRHRModel(ReducedHessianModel[LRHR]):
-    @classmethod
-    def resolved(cls, options: LRHR, space: Space) -> LRHR:
-        needs_explicit = options.memory >= 15 or space.dtype == jnp.float32 or options.reorthogonalize
-        basis = options.basis or ("explicit" if needs_explicit else "implicit")
-        twice = basis == "explicit" and options.reorthogonalize is not False
-        return LRHR(options.memory, basis, bool(options.reinitialize), twice)
-
-    @property
-    def form(self) -> Form:
-        own = self.options
-        return Form(own.memory, True, own.basis == "explicit", own.reinitialize, bool(own.reorthogonalize))
+def resolved_lrhr(options: LRHR, space: Space) -> LRHR:
+    """With every choice made that changes how a state is read. A state stores these options."""
+    needs_explicit = options.memory >= 15 or space.dtype == jnp.float32 or options.reorthogonalize
+    basis = options.basis or ("explicit" if needs_explicit else "implicit")
+    twice = basis == "explicit" and options.reorthogonalize is not False
+    return LRHR(options.memory, basis, bool(options.reinitialize), twice)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -333,9 +321,3 @@ class RHR(Method):
     """
 
     reinitialize: bool = True
-
-
-class RHRModel(ReducedHessianModel[RHR], FullMatrix):
-    @property
-    def form(self) -> Form:
-        return Form(self.space.size, False, True, bool(self.options.reinitialize), True)

@@ -1,11 +1,18 @@
-"""Every method: its name, its options, and what runs them. The tests take their lists from here."""
+"""Every method: its name, its options, what runs them and what it can do. The tests take their lists from here."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxqn._algebra.space import Space
 from jaxqn._least_squares.levenberg_marquardt import FitStepper, LevenbergMarquardt, RootLevenbergMarquardt, RootStepper
-from jaxqn._methods import broyden_class, broyden_root, corrected_bns, dense, lbfgs, lsr1, reduced_hessian, scaled_bns
-from jaxqn._steps.protocol import Algorithm, FitMethod, FullMatrix, Method, RootMethod
+from jaxqn._methods import dense
+from jaxqn._methods.bns import CorrectedBNS, CorrectedBNSModel, ScaledBNS, ScaledBNSModel
+from jaxqn._methods.broyden_root import Broyden, BroydenStepper, Multisecant
+from jaxqn._methods.lbfgs import LBFGS, BroydenClass, BroydenClassModel, LBFGSModel
+from jaxqn._methods.lsr1 import LSR1, TrustRegion
+from jaxqn._methods.reduced_hessian import LRHR, RHR, ReducedHessianModel, resolved_lrhr
+from jaxqn._sqp.sqp import SQP
+from jaxqn._steps.line import Line, TwoMetric
+from jaxqn._steps.protocol import Algorithm, Method, Model, Stepper
 
 # At this size the matrix takes 0.8 GB in float64, and an update needs room for several.
 DENSE_LIMIT = 10_000
@@ -13,51 +20,53 @@ DENSE_LIMIT = 10_000
 
 class Entry(NamedTuple):
     name: str  # saved states know the method by it, so it can never change
-    options: type[Method | RootMethod | FitMethod]
+    options: type
     algorithm: type[Algorithm]
     called: tuple[str, ...] | None = None  # what users write for it, if that is not just its name
+    is_dense: bool = False  # it keeps n × n numbers. So it can take any matrix as `hess_inv0`, and n has a limit
+    is_definite: bool = True  # so it needs no search to descend, and can precondition
+    in_box: bool = False  # it takes `bounds` and `l1`. Its model has `learnt`, and its matrix `initial`
+    has_sqp: bool = False  # it takes `equality` and `inequality`. SQP keeps a BFGS model of its own
 
     @property
     def spellings(self) -> tuple[str, ...]:
         return (self.name,) if self.called is None else self.called
 
+    def takes(self, arguments: tuple[str, ...]) -> bool:
+        if {"equality", "inequality"} & set(arguments):
+            return self.has_sqp
+        return self.in_box or set(arguments) <= {"fixed"}
 
-# "auto" is the first that can take the problem.
+
+# The first is "auto".
 METHODS = [
-    Entry("scaled-bns", scaled_bns.ScaledBNS, scaled_bns.ScaledBNSModel, called=()),
-    Entry("lbfgs", lbfgs.LBFGS, lbfgs.LBFGSModel, called=("lbfgs", "l-bfgs-b")),
-    Entry("corrected-bns", corrected_bns.CorrectedBNS, corrected_bns.CorrectedBNSModel),
-    Entry("broyden-class", broyden_class.BroydenClass, broyden_class.BroydenClassModel),
-    Entry("lrhr", reduced_hessian.LRHR, reduced_hessian.LRHRModel),
-    Entry("rhr", reduced_hessian.RHR, reduced_hessian.RHRModel),
-    Entry("bfgs", dense.BFGS, dense.BFGSFactorModel),
-    Entry("sr1", dense.SR1, dense.SR1Model),
-    Entry("lsr1", lsr1.LSR1, lsr1.TrustRegion),
-    Entry("ssbroyden", dense.SSBroyden, dense.SSBroydenModel),
-    Entry("broyden", broyden_root.Broyden, broyden_root.BroydenStepper),
-    Entry("multisecant", broyden_root.Multisecant, broyden_root.MultisecantStepper),
-    Entry("root-lm", RootLevenbergMarquardt, RootStepper, called=("lm",)),
-    Entry("lm", LevenbergMarquardt, FitStepper, called=("lm", "trf", "dogbox")),
+    Entry("scaled-bns", ScaledBNS, ScaledBNSModel, called=("auto",), in_box=True, has_sqp=True),
+    Entry("lbfgs", LBFGS, LBFGSModel, called=("lbfgs", "l-bfgs-b"), in_box=True, has_sqp=True),
+    Entry("corrected-bns", CorrectedBNS, CorrectedBNSModel, in_box=True),
+    Entry("broyden-class", BroydenClass, BroydenClassModel),
+    Entry("lrhr", LRHR, ReducedHessianModel),
+    Entry("rhr", RHR, ReducedHessianModel, is_dense=True),
+    Entry("bfgs", dense.BFGS, dense.BFGSFactorModel, is_dense=True),
+    Entry("sr1", dense.SR1, dense.SR1Model, is_dense=True, is_definite=False),
+    Entry("lsr1", LSR1, TrustRegion, is_definite=False),
+    Entry("ssbroyden", dense.SSBroyden, dense.SSBroydenModel, is_dense=True),
+    Entry("broyden", Broyden, BroydenStepper),
+    Entry("multisecant", Multisecant, BroydenStepper),
+    Entry("root-lm", RootLevenbergMarquardt, RootStepper, called=("lm",), is_dense=True),
+    Entry("lm", LevenbergMarquardt, FitStepper, called=("lm", "trf", "dogbox"), is_dense=True),
 ]
 
 
-def entries(family: type = Method, ability: type = Algorithm) -> list[Entry]:
-    return [entry for entry in METHODS if issubclass(entry.options, family) and issubclass(entry.algorithm, ability)]
+def entries(*families: type) -> list[Entry]:
+    return [entry for entry in METHODS if issubclass(entry.options, families or Method)]
 
 
-def names_of(ability: type) -> str:
-    """For a message: the methods of minimisation that have an ability."""
-    *others, last = ["'auto'", *(repr(entry.spellings[0]) for entry in entries(Method, ability) if entry.spellings)]
-    return f"{', '.join(others)} or {last}"
-
-
-def options_of(given: object, family: type = Method, ability: type = Algorithm) -> object:
-    """The `method` argument as options. "auto" is the first method of minimisation that has the ability."""
-    if isinstance(given, family):
+def options_of(given: object, *families: type) -> Any:
+    """The `method` argument as options."""
+    if isinstance(given, families or Method):
         return given
-    known = {"auto": entries(family, ability)[0]} if family is Method else {}
-    known |= {spelling: entry for entry in entries(family) for spelling in entry.spellings}
-    names, example = ", ".join(map(repr, known)), next(entry for entry in entries(family) if entry.spellings).options
+    known = {spelling: entry for entry in entries(*families) for spelling in entry.spellings}
+    names, example = ", ".join(map(repr, known)), entries(*families)[1].options
     if not isinstance(given, str):
         raise TypeError(
             f"`method` must be one of {names}, or an object such as jaxqn.{example.__name__}(), not {given!r}."
@@ -75,13 +84,36 @@ def entry_of(options: object) -> Entry:
     raise TypeError(f"`method` {options!r} is not in the registry of methods, {__name__}.")
 
 
-def algorithm_of(options: object, space: Space) -> Algorithm:
-    kind = entry_of(options).algorithm
-    if issubclass(kind, FullMatrix) and space.size > DENSE_LIMIT:
+def algorithm_of(options: object, space: Space) -> Any:
+    entry = entry_of(options)
+    if entry.is_dense and space.size > DENSE_LIMIT:
         gigabytes = space.size**2 * space.dtype.itemsize / 1e9
         raise ValueError(
             f"{type(options).__name__} is a dense `method`, with a limit of n = {DENSE_LIMIT} variables; x0 has "
             f"{space.size}, whose matrix would take {gigabytes:,.1f} GB. "
             "Use a limited-memory method, such as 'auto' or 'lbfgs'."
         )
-    return kind(kind.resolved(options, space), space)
+    return entry.algorithm(resolved_lrhr(options, space) if isinstance(options, LRHR) else options, space)
+
+
+def stepper_of(algorithm: Any, arguments: tuple[str, ...], max_trials: int | None) -> Stepper:
+    """For a problem with these arguments."""
+    options, entry = algorithm.options, entry_of(algorithm.options)
+    is_general = bool({"equality", "inequality"} & set(arguments))
+    if not isinstance(options, Method):
+        return algorithm
+    if is_general and "l1" in arguments:
+        raise ValueError("`l1` combines with `bounds` and `fixed`, but not with `equality` or `inequality`.")
+    if not entry.takes(arguments):
+        *others, last = (repr(other.spellings[0]) for other in entries() if other.takes(arguments))
+        given = "` with `".join(arguments)
+        raise ValueError(f"`method` {entry.spellings[0]!r} cannot take `{given}`. Use {', '.join(others)} or {last}.")
+    if set(arguments) <= {"fixed"}:
+        return Line(algorithm, max_trials) if isinstance(algorithm, Model) else algorithm
+    if getattr(options, "history_dtype", None):
+        raise ValueError(
+            "`history_dtype` cannot be used with `bounds`, `equality` or `inequality`, which need a full copy."
+        )
+    if is_general:
+        return SQP(algorithm.space, algorithm.options.memory, isinstance(options, ScaledBNS), max_trials)
+    return TwoMetric(algorithm, max_trials)

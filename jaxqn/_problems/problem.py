@@ -1,200 +1,312 @@
-"""What the driver, the results, the derivatives and saving ask of a problem."""
+"""A problem: a minimisation, a fit or a root; and how the user's functions are called and differentiated."""
 
-from abc import ABC, abstractmethod
-from typing import ClassVar, Self
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxqn._algebra.matrices import epsilon
-from jaxqn._algebra.pytrees import PyTree, Record, static
+from jaxqn._algebra.matrices import epsilon, matvec
+from jaxqn._algebra.pytrees import PyTree, Record, T, identity_like, is_numeric, static
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vectors import Vector
+from jaxqn._algebra.vectors import Rows, Vector, where
+from jaxqn._checks import advising, inexact, real_scalar
 from jaxqn._jax.control import over_leading
-from jaxqn._problems.constraints import Constraints
-from jaxqn._problems.evaluation import ConstraintPair, Evaluation, Evaluator
-from jaxqn._problems.point import Fit, Outputs, Point, ReducedGradient, Solution
-from jaxqn._problems.terms import Term
+from jaxqn._problems.point import ActiveSet, Box, Fit, Linearisation, Point, ReducedGradient, Robust, Scales
+
+# Of the t × n Jacobian and the subproblem's t × t matrix together: 2 GB in float64. A solve needs several copies.
+MOST_ENTRIES = 250_000_000
+# Robust losses, under SciPy's names. Each gives ρ(z) and ρ′(z), for z = (r/f_scale)².
+LOSSES: dict[str, Any] = {
+    "linear": None,
+    "soft_l1": lambda z: (2 * z / (jnp.sqrt(1 + z) + 1), 1 / jnp.sqrt(1 + z)),
+    "huber": lambda z: (jnp.where(z > 1, 2 * (root := jnp.sqrt(jnp.where(z > 1, z, 1))) - 1, z), 1 / root),
+    "cauchy": lambda z: (jnp.log1p(z), 1 / (1 + z)),
+    "arctan": lambda z: (jnp.arctan(z), 1 / (1 + z * z)),
+}
 
 
-class Problem(Record, ABC):
+class JacobianTooLargeError(ValueError):
+    pass
+
+
+class ConstraintPair(NamedTuple):
+    """Anything that there is one of for each kind of constraint. The fields are the arguments' names."""
+
+    equality: Any = None
+    inequality: Any = None
+
+    @property
+    def given(self) -> tuple[str, ...]:
+        return tuple(name for name, each in zip(self._fields, self, strict=True) if each is not None)
+
+
+NO_CONSTRAINTS = ConstraintPair()
+
+
+class Evaluation(NamedTuple):
+    """What the user's functions give at a point."""
+
+    value: Any  # f; for a root, F as it was returned
+    g: Vector  # the gradient; for a root, F in the layout of x
+    aux: Any
+    c: ConstraintPair = NO_CONSTRAINTS  # as they were returned
+    A: Any = None  # the gradients of c, as `Rows`
+    returned: Any = None  # the residuals or F, as they were returned
+    fit: Fit | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """What kind of function `fun` is, and how it is differentiated."""
+
+    kind: str  # "minimisation", "least-squares" or "root"
+    has_aux: bool = False
+    value_and_grad: bool = False
+    autodiff: str = "reverse"
+    loss: str = "linear"
+    has_jacobian: bool = False  # of the residuals or of F
+
+    def split(self, returned: Any) -> tuple[Any, Any]:
+        """The value and `aux`."""
+        return _pair(returned, "has_aux", "(value, aux)") if self.has_aux else (returned, None)
+
+
+def objective_at(x: Vector, fun: Callable[[list[Array]], Any], space: Space, form: Form) -> Evaluation:
+    """`fun` takes the arrays of x, here and below."""
+
+    def value(arrays: list[Array]) -> tuple[Array, Any]:
+        f, aux = form.split(fun(arrays))
+        return objective_value(f), aux
+
+    if form.value_and_grad:
+        returned, jac = _pair(fun(space.unpack(x)), "value_and_grad", "(value, gradient)")
+        f, aux = form.split(returned)
+        f, arrays = objective_value(f), space.arrays(jac, "The gradient")
+    elif form.autodiff == "forward":
+        f, g, aux = _with_columns(lambda x: value(space.unpack(space.unflatten(x))), space.flatten(x))
+        return Evaluation(f, space.unflatten(g.astype(x.dtype)), aux)
+    else:
+        (f, aux), arrays = jax.value_and_grad(value, has_aux=True)(space.unpack(x))
+    return Evaluation(f, space.pack(space.conjugate(arrays)), aux)
+
+
+def constraint_at(x: Vector, fun: Callable[..., Any], space: Space, form: Form, name: str) -> tuple[Vector, PyTree]:
+    """Its gradients along a leading axis, by rows or by columns, whichever are fewer; and its value."""
+
+    def flat(x: Vector) -> tuple[Array, PyTree]:
+        c = _arrays(fun(space.unpack(x)), name)
+        return flatten(c, space.dtype, name), c
+
+    c, pull, returned = jax.vjp(flat, x, has_aux=True)
+    check_jacobian(c.size, x.size)
+    if c.size > x.size or form.autodiff == "forward":
+        with _unless_reverse_only():
+            return jax.jacfwd(flat, has_aux=True)(x)
+    return jax.vmap(pull)(identity_like(c))[0], returned
+
+
+def residuals_at(x: Vector, fun: Callable[..., Any], space: Space, form: Form, C: Any) -> Evaluation:
+    def residuals(x: Vector) -> tuple[Array, tuple[PyTree, PyTree]]:
+        returned, aux = form.split(fun(space.unpack(x)))
+        returned = _arrays(returned, "residuals")
+        return flatten(returned, space.dtype, "residuals"), (returned, aux)
+
+    if form.has_jacobian:
+        r, Jt, (returned, aux) = _with_columns(lambda x: residuals(space.unflatten(x)), space.flatten(x))
+        if Jt.size > MOST_ENTRIES:
+            raise JacobianTooLargeError(
+                f"The Jacobian is dense, with a limit of {MOST_ENTRIES:,} entries; here it has {r.size:,} rows "
+                f"and {x.size:,} columns. `method` 'auto' or 'lbfgs' needs none."
+            )
+    else:
+        (r, pull, (returned, aux)), Jt = jax.vjp(residuals, x, has_aux=True), None
+    fit = Fit(r, Jt, LOSSES[form.loss] and Robust._make((*LOSSES[form.loss]((r / C) ** 2), C)))
+    g = pull(fit.psi)[0] if Jt is None else space.unflatten(matvec(Jt, fit.psi))
+    return Evaluation(fit.cost(), g, aux, returned=returned, fit=fit)
+
+
+def system_at(x: Vector, fun: Callable[..., Any], space: Space, form: Form) -> Evaluation:
+    def system(x: Vector) -> Evaluation:
+        F, aux = form.split(fun(space.unpack(x)))
+        values = Space.of(F := _arrays(F, "fun"), "fun(x0)")
+        if values.size != space.size:
+            raise ValueError(
+                f"`fun` gives {values.size} real equations for the {space.size} real unknowns of x0. "
+                "A root needs as many of each; for a fit, use jaxqn.least_squares."
+            )
+        return Evaluation(F, space.moved_from(values, values.pack(jax.tree.leaves(F))), aux, returned=F)
+
+    if not form.has_jacobian:
+        return system(x)
+    F, Jt, at_x = _with_columns(lambda x: (space.flatten((e := system(space.unflatten(x))).g), e), space.flatten(x))
+    return at_x._replace(fit=Fit(F, Jt, None))
+
+
+def _with_columns(function: Callable[[Array], tuple[Array, T]], x: Array) -> tuple[Array, Array, T]:
+    """r, Jᵀ, and the second value of the function."""
+    along_each = jax.vmap(lambda v: jax.jvp(function, (x,), (v,), has_aux=True), out_axes=(None, 0, None))
+    with _unless_reverse_only():
+        return along_each(identity_like(x))
+    r, pull, more = jax.vjp(function, x, has_aux=True)
+    return r, jax.vmap(pull, out_axes=1)(identity_like(r))[0], more
+
+
+def check_jacobian(t: int, n: int) -> None:
+    if t * (t + n) > MOST_ENTRIES:
+        raise ValueError(
+            f"The Jacobian of the constraints is dense, with a limit of t(t + n) = {MOST_ENTRIES:,}; here t = {t:,} "
+            f"constraints and n = {n:,} variables. Give limits on single variables as `bounds`, which cost nothing."
+        )
+
+
+@contextlib.contextmanager
+def _unless_reverse_only() -> Iterator[None]:
+    """Leave the block if the function has a `custom_vjp`, and so no forward mode."""
+    try:
+        yield
+    except TypeError as error:
+        if "custom_vjp" not in str(error):
+            raise
+
+
+def flatten(tree: PyTree, dtype: Any, name: str = "fun") -> Array:
+    space = Space.of(tree, f"{name}(x0)")
+    return space.flatten(space.pack(jax.tree.leaves(tree))).astype(dtype)
+
+
+def objective_value(value: Any) -> Array:
+    advice = "If it returns more, pass has_aux=True or value_and_grad=True." * isinstance(value, tuple | list)
+    return inexact(real_scalar(value, advice=advice))
+
+
+def _arrays(returned: PyTree, name: str) -> PyTree:
+    if not all(map(is_numeric, jax.tree.leaves(returned))):
+        raise TypeError(f"`{name}` must return an array, or a pytree of arrays.")
+    if any(jnp.result_type(leaf) == jnp.bool for leaf in jax.tree.leaves(returned)):
+        raise TypeError(f"`{name}` must return numbers, not booleans. In place of a >= b or a == b, return a - b.")
+    return jax.tree.map(inexact, returned)
+
+
+def _pair(returned: Any, option: str, form: str) -> tuple[Any, Any]:
+    if not (isinstance(returned, tuple | list) and len(returned) == 2):
+        raise TypeError(f"With {option}=True, `fun` must return a pair {form}.")
+    return returned[0], returned[1]
+
+
+class Returned(NamedTuple):
+    """The spaces of what the user's functions return. `fun` has one only for residuals or F."""
+
+    fun: Any = None
+    equality: Any = None
+    inequality: Any = None
+
+
+class Problem(Record):
     """A pytree: bounds and tolerances are its leaves. It holds no function, only the way to call them."""
 
-    evaluator: Evaluator = static()
-    term: Term
-    constraints: Constraints
+    space: Space = static()
+    form: Form = static()
+    arguments: tuple[str, ...] = static()  # those of bounds, fixed, l1, equality and inequality that it has
+    given_box: Any  # a `Box`, or None
     aside: tuple[Array, ...]  # the leaves of x that are no variables
-
-    kind: ClassVar[str]  # its name in saved states
-    is_gradient: ClassVar[bool]  # g is the gradient of f, so its derivative is symmetric
-    plot_labels: ClassVar[tuple[str, str]]
-
-    @property
-    def space(self) -> Space:
-        return self.evaluator.space
+    ctol: Array | None = None
+    f_scale: Array | None = None
+    returned: Returned = static(default=Returned())  # once the functions have been traced
 
     @property
-    def arguments(self) -> tuple[str, ...]:
-        """Those that gave its term and its constraints."""
-        return *self.term.arguments, *self.constraints.arguments
+    def box(self) -> Box:
+        return self.given_box or Box()
 
     @property
-    def data(self) -> PyTree:
-        """What the evaluator is given before the user's `args`."""
-        return self.aside
+    def is_root(self) -> bool:
+        return self.form.kind == "root"
+
+    @property
+    def counts(self) -> list[int]:
+        """Of the equalities and of the inequalities."""
+        return [space.size if space else 0 for space in self.returned[1:]]
+
+    def returning(self, *shapes: PyTree) -> "Problem":
+        """Complete the problem, from what `fun` and the constraints return."""
+        pairs = zip(Returned._fields, shapes, strict=True)
+        returned = Returned(*(None if tree is None else Space.of_shapes(tree, f"{name}(x0)") for name, tree in pairs))
+        if returned.inequality and any(leaf.is_complex for leaf in returned.inequality.leaves):
+            raise TypeError("`inequality` must return real numbers, since complex ones have no order.")
+        return self._replace(returned=returned)
+
+    def evaluate(self, fun: Any, constraints: ConstraintPair, x: Vector, *args: Any) -> Evaluation:
+        space, form = self.space, self.form
+
+        def of_arrays(function: Any) -> Any:
+            return lambda arrays: function(space.skeleton.fill(arrays, self.aside), *args)
+
+        if self.is_root:
+            return system_at(x, of_arrays(fun), space, form)
+        advice = 'Pass autodiff="forward".' if self.f_scale is None else 'Pass method="lm", which uses forward mode.'
+        with advising(ValueError, "Reverse-mode differentiation does not work", advice):
+            if self.f_scale is not None:
+                return residuals_at(x, of_arrays(fun), space, form, self.f_scale)
+            evaluation, given = objective_at(x, of_arrays(fun), space, form), constraints.given
+            found = {name: constraint_at(x, of_arrays(getattr(constraints, name)), space, form, name) for name in given}
+        return with_constraints(evaluation, found)
+
+    def precision(self, evaluation: Evaluation) -> float:
+        """The coarsest among x and the values of the functions."""
+        of_f = 0 if self.is_root else epsilon(evaluation.value)
+        return max(self.space.eps, of_f, *(space.eps for space in self.returned if space))
+
+    def point(self, x: Vector, evaluation: Evaluation, scales: Scales, for_gtol: bool) -> Point:
+        g, box, at = evaluation.g, self.box, None
+        if self.is_root:
+            return Point(x, g.length(largest := g.max_norm()), g, largest, evaluation.aux, fit=evaluation.fit)
+        if box.fixed is not None:  # the slope along a fixed entry need not be finite
+            g = where((box.fixed <= 0) | g.map(jnp.isfinite), g, 0)
+        if evaluation.A is not None:
+            c, eps = flatten(evaluation.c, x.dtype), self.precision(evaluation)
+            at = Linearisation.at(x, self.counts[0], c, evaluation.A, box, self.ctol, eps, scales)
+        f = box.penalised(evaluation.value.astype(x.dtype), x)
+        point = Point(x, f, g, g.max_norm(), evaluation.aux, None, evaluation.fit, at)
+        return box.reduced(point, g, for_gtol) if self.arguments else point
+
+    def shown(self, point: Point) -> Point:
+        """To a stepper. One that knows no bounds is shown an objective that does not depend on the fixed entries."""
+        return point.reduced if self.arguments == ("fixed",) else point
+
+    def blank(self, x: Vector) -> Point:
+        """A point of the right shapes, for before the first evaluation."""
+        zeros, t, at, fit = functools.partial(jnp.zeros, dtype=x.dtype), sum(self.counts), None, None
+        if t:
+            check_jacobian(t, x.size)
+            gradients, active = Vector(Rows.zeros(t, x).blocks), ActiveSet.blank(x, t)
+            at = Linearisation(self.counts[0], zeros(t) - jnp.inf, gradients, zeros(t), zeros(t), zeros(t), active)
+        if self.f_scale is not None or self.form.has_jacobian:
+            m = self.returned.fun.size
+            robust = LOSSES[self.form.loss] and Robust(zeros(m), zeros(m), zeros(()))
+            fit = Fit(zeros(m), zeros((x.size, m)) if self.form.has_jacobian else None, robust)
+        reduced = ReducedGradient(x.zeros_like(), zeros(()) + jnp.inf) if self.arguments else None
+        return Point(x, zeros(()) + jnp.inf, x.zeros_like(), zeros(()) + jnp.inf, None, reduced, fit, at)
 
     def tree(self, x: Vector) -> PyTree:
         return self.space.tree(x, self.aside)
 
-    def with_shapes(self, fun: PyTree, constraints: ConstraintPair) -> Self:
-        """Complete the problem, once it is known what these functions return."""
-        return self._replace(constraints=self.constraints.with_shapes(constraints))
-
-    def shapes(self) -> dict[str, PyTree]:
-        """What `with_shapes` needs."""
-        return {"fun": None} | {
-            name: space and space.shapes for name, space in self.constraints.values._asdict().items()
-        }
-
-    def blank(self, x: Vector) -> Point:
-        """A point of the right shapes, for before the first evaluation."""
-        f, g_norm = (jnp.full((), jnp.inf, x.dtype) for _ in range(2))
-        reduced = ReducedGradient(x.zeros_like(), jnp.full((), jnp.inf, x.dtype)) if self.arguments else None
-        return Point(x, f, x.zeros_like(), g_norm, None, reduced, self.constraints.blank(x))
-
-    def solution(self, point: Point) -> Solution:
-        return Solution(point.x, self.value(point.f, point.g), point.g, point.aux, self.constraints.multipliers(point))
-
-    def outputs(self, point: Point, solution: Solution) -> Outputs:
-        return self.constraints.outputs(self.term, self.space, point, solution.multipliers)
-
-    def residuals(self, solution: Solution) -> PyTree:
-        return None
-
-    def not_finite(self, point: Point) -> str | None:
-        """The message for a start that is not finite, if the problem can name the cause."""
-        return None
-
-    def remark(self) -> str:
-        """For the end of any message."""
-        return ""
-
-    @abstractmethod
-    def precision(self, evaluation: Evaluation) -> float:
-        """The coarsest among x and the values of the functions."""
-
-    @abstractmethod
-    def point(self, x: Vector, evaluation: Evaluation, for_gtol: bool) -> Point: ...
-
-    @abstractmethod
-    def keeps(self, accepted: Array, first: Array, point: Point, trial: Point) -> Array:
-        """Whether the trial becomes the point that a result would hold."""
-
-    @abstractmethod
     def value(self, f: Array, g: Vector) -> PyTree:
         """`result.fun`."""
-
-    @abstractmethod
-    def jac(self, g: Vector) -> PyTree: ...
-
-    @abstractmethod
-    def plot_baseline(self, point: Point) -> ArrayLike: ...
-
-    @abstractmethod
-    def in_words(self, point: Point) -> str:
-        """How far the point is from a solution."""
-
-
-class Minimisation(Problem):
-    kind = "minimisation"
-    is_gradient = True
-    plot_labels = "f above its last value", "‖gradient‖∞"
-
-    def precision(self, evaluation: Evaluation) -> float:
-        return max(
-            self.space.eps, epsilon(evaluation.value), *(space.eps for space in self.constraints.values if space)
-        )
-
-    def point(self, x: Vector, evaluation: Evaluation, for_gtol: bool) -> Point:
-        f, g = self.term.plus(evaluation.value.astype(x.dtype), x), self.term.cleaned(evaluation.g)
-        point = Point(x, f, g, g.max_norm(), evaluation.aux, None, None)
-        return self.term.reduce(self.constraints.evaluated(point, evaluation), for_gtol)
-
-    def keeps(self, accepted: Array, first: Array, point: Point, trial: Point) -> Array:
-        return accepted
-
-    def value(self, f: Array, g: Vector) -> PyTree:
-        return f
+        values = self.returned.fun
+        return over_leading(lambda F: values.tree(values.moved_from(self.space, F)), f.ndim)(g) if self.is_root else f
 
     def jac(self, g: Vector) -> PyTree:
-        return self.space.skeleton.fill(self.space.conjugate(self.space.unpack(g)), with_fixed=False)
-
-    def plot_baseline(self, point: Point) -> ArrayLike:
-        return point.f
-
-    def in_words(self, point: Point) -> str:
-        gradient = f"{self.term.adjective}{self.constraints.adjective}gradient"
-        return f"{self.constraints.in_words(point)}largest {gradient} entry is {float(point.reduced.g_norm):.3g}"
+        arrays = self.space.conjugate(self.space.unpack(g))
+        return None if self.is_root else self.space.skeleton.fill(arrays, with_fixed=False)
 
 
-class RootFinding(Problem):
-    returned: Space | None = static(default=None)  # by `fun`, once that is known
-
-    kind = "root"
-    is_gradient = False
-    plot_labels = "‖F‖₂", "‖F‖∞"
-
-    @property
-    def values(self) -> Space:
-        return self.returned or self.space
-
-    def with_shapes(self, fun: PyTree, constraints: ConstraintPair) -> Self:
-        return self._replace(returned=Space.of_shapes(fun, "fun(x0)"))
-
-    def shapes(self) -> dict[str, PyTree]:
-        return super().shapes() | {"fun": self.values.shapes}
-
-    def precision(self, evaluation: Evaluation) -> float:
-        return max(self.space.eps, self.values.eps)
-
-    def point(self, x: Vector, evaluation: Evaluation, for_gtol: bool) -> Point:
-        F = evaluation.g
-        largest = F.max_norm()
-        return Point(x, F.length(largest), F, largest, evaluation.aux, None, None)
-
-    def keeps(self, accepted: Array, first: Array, point: Point, trial: Point) -> Array:
-        """The best point is kept, wherever the iterates go."""
-        return first | (trial.f < point.f)
-
-    def value(self, f: Array, g: Vector) -> PyTree:
-        def one(F: Vector) -> PyTree:
-            if [leaf.real_shape for leaf in self.values.leaves] == [leaf.real_shape for leaf in self.space.leaves]:
-                pairs = zip(self.values.leaves, self.space.pieces(F), strict=True)
-                return self.values.skeleton.fill(leaf.from_real(piece) for leaf, piece in pairs)
-            return self.values.tree(self.values.unflatten(self.space.flatten(F)))
-
-        return over_leading(one, f.ndim)(g)
-
-    def jac(self, g: Vector) -> None:
-        return None
-
-    def plot_baseline(self, point: Point) -> ArrayLike:
-        return 0
-
-    def in_words(self, point: Point) -> str:
-        return f"largest entry of F is {float(point.g_norm):.3g}"
-
-
-class RootFindingWithJacobian(RootFinding):
-    kind = "root-with-jacobian"
-
-    def blank(self, x: Vector) -> Point[Fit]:
-        F, columns = (jnp.zeros(shape, x.dtype) for shape in (x.size, (x.size, x.size)))
-        return super().blank(x)._replace(detail=Fit(F, columns, None))
-
-    def point(self, x: Vector, evaluation: Evaluation, for_gtol: bool) -> Point:
-        return super().point(x, evaluation, for_gtol)._replace(detail=evaluation.fit)
-
-    def keeps(self, accepted: Array, first: Array, point: Point, trial: Point) -> Array:
-        return accepted
+def with_constraints(evaluation: Evaluation, found: dict[str, tuple[Vector, PyTree]]) -> Evaluation:
+    """From the gradients and the value of each kind."""
+    if not found:
+        return evaluation
+    A = Rows.stacked(*(Rows(gradients.blocks) for gradients, _ in found.values()))
+    return evaluation._replace(c=ConstraintPair(**{name: c for name, (_, c) in found.items()}), A=A)

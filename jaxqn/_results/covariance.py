@@ -12,6 +12,7 @@ from jaxqn._algebra.pytrees import PyTree, Record, Skeleton, static
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Vector
 from jaxqn._driver.state import SolverState
+from jaxqn._implicit.rule import Condition
 from jaxqn._jax.control import over_leading
 from jaxqn._least_squares.step import SVD, LinearModel
 from jaxqn._problems.point import Fit, column_lengths
@@ -100,15 +101,13 @@ def of_jacobian(state: SolverState, fit: Fit, free: Array, count: Array | int | 
 
 
 def free_entries(state: SolverState) -> Array:
-    term, point = state.problem.term, state.point
-    return state.problem.space.flatten(term.free(term.active(point), point.x.zeros_like() + 1)) > 0
+    return state.problem.space.flatten(Condition(state).free(state.point.x.zeros_like() + 1)) > 0
 
 
 def rank_of(state: SolverState) -> Array | None:
-    fit = state.point.detail
-    return _rank(state) if isinstance(fit, Fit) and fit.columns is not None else None
+    return _rank(state) if state.problem.form.has_jacobian else None
 
 
 @jax.jit
 def _rank(state: SolverState) -> Array:
-    return over_leading(lambda one: gauss_newton(one.point.detail, free_entries(one)).rank, state.status.ndim)(state)
+    return over_leading(lambda one: gauss_newton(one.point.fit, free_entries(one)).rank, state.status.ndim)(state)

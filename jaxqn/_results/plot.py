@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn._problems.point import Fit
 from jaxqn._results.covariance import Covariance, free_entries, of_jacobian
 from jaxqn._results.result import Result, solver_state
 
 # More lines than this only fill the picture.
 MOST_LANES = 200
+# Of a curve; and the standard errors on either side of a normal estimate that hold 95% of it.
+POINTS, WIDTH = 400, 1.96
 
 
 def plot(
@@ -59,7 +60,7 @@ def plot(
     if model is None:
         _draw_convergence(result, axes, style)
     else:
-        draw_fit(result, axes, model, data, covariance, style)
+        _draw_fit(result, axes, model, data, covariance, style)
     return axes
 
 
@@ -67,12 +68,14 @@ def _draw_convergence(result: Result, axes: Any, style: dict[str, Any]) -> None:
     trace = result.trace
     assert trace is not None
     nfev, fun, norm = (np.reshape(a, (-1, a.shape[-1]))[:MOST_LANES] for a in (trace.nfev, trace.fun, trace.grad_norm))
-    state = solver_state(result.state)
-    with np.errstate(invalid="ignore"):
-        fun = fun - np.reshape(state.problem.plot_baseline(state.point), (-1, 1))[:MOST_LANES]
+    state, labels = solver_state(result.state), ("‖F‖₂", "‖F‖∞")
+    if not state.problem.is_root:
+        labels = "f above its last value", "‖gradient‖∞"
+        with np.errstate(invalid="ignore"):
+            fun = fun - np.reshape(state.point.f, (-1, 1))[:MOST_LANES]
     if len(nfev) > 1:
         style = {"alpha": 0.3, "linewidth": 0.8} | style
-    for panel, values, title in zip(axes, (fun, norm), state.problem.plot_labels, strict=True):
+    for panel, values, title in zip(axes, (fun, norm), labels, strict=True):
         # One line with gaps, so that a batch has one colour and one entry in the legend.
         x, y = (np.pad(a.astype(float), ((0, 0), (0, 1))).ravel() for a in (nfev, values))
         shown = (y > 0) & np.isfinite(y)
@@ -83,26 +86,14 @@ def _draw_convergence(result: Result, axes: Any, style: dict[str, Any]) -> None:
         axes[1].legend()
 
 
-POINTS = 400
-# Standard errors on either side of a normal estimate that hold 95% of it.
-WIDTH = 1.96
-
-
-def draw_fit(
-    result: Result,
-    axes: Any,
-    model: Callable[..., Any],
-    data: Any,
-    covariance: Covariance | None,
-    style: dict[str, Any],
-) -> None:
+def _draw_fit(result: Result, axes: Any, model: Any, data: Any, covariance: Covariance | None, style: dict) -> None:
     state, (t, y) = solver_state(result.state), map(np.asarray, data)
     if state.status.ndim:
         raise ValueError("This result is a batch. Draw one fit of it: jax.tree.map(lambda a: a[0], result).")
     if t.ndim != 1 or t.shape != y.shape:
         raise ValueError(f"`data` must be two vectors (t, y) of one length, not of shapes {t.shape} and {y.shape}.")
-    fit, space = state.point.detail, state.problem.space
-    if covariance is None and not (isinstance(fit, Fit) and fit.columns is not None):
+    fit, space = state.point.fit, state.problem.space
+    if covariance is None and not state.problem.form.has_jacobian:
         raise ValueError("This result holds no Jacobian. For the band, pass `covariance`=jaxqn.covariance(...).")
     covariance = covariance or of_jacobian(state, fit, free_entries(state), fit.r.size)
 

@@ -1,35 +1,57 @@
-"""What a solve returns, and its state as users hold it."""
+"""What a solve returns, its state as users hold it, and both in words."""
 
+import collections
+import textwrap
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqn._algebra.pytrees import PyTree, Record
-from jaxqn._driver.monitor import Trace, in_order
-from jaxqn._driver.state import SolverState
-from jaxqn._problems.point import Solution
-from jaxqn._results.covariance import rank_of
-from jaxqn._results.messages import message_of, summary
+from jaxqn._algebra.space import Space
+from jaxqn._algebra.vectors import where
+from jaxqn._driver.state import SolverState, Trace, in_order
+from jaxqn._implicit.rule import Solution
+from jaxqn._jax.control import over_leading
+from jaxqn._results.covariance import free_entries, rank_of
+from jaxqn._status import Status
+from jaxqn._stopping.probes import COARSEST, GRADIENT_TOLERANCE
+from jaxqn._stopping.rules import PATIENCE, SecondOrderState
 from jaxqn.curvature._matrix import Matrix, wrap
 
 
-class State(Record):
-    """An immutable pytree of arrays. Its layout is private; it carries no derivative."""
+class Outcome:
+    """What a state and a result both tell."""
 
     _state: SolverState
 
     @property
     def status(self) -> Array:
-        """A `Status` code; `RUNNING` until the solve ends."""
+        """Why the solve stopped, as a `Status` code; `RUNNING` until it has."""
         return self._state.status
 
     @property
     def nit(self) -> Array:
-        """Accepted steps so far."""
+        """The number of accepted steps."""
         return self._state.nit
 
     @property
     def nfev(self) -> Array:
-        """Evaluations so far, each of the value and the gradient together."""
+        """The number of evaluations, each of the value and the gradient together."""
         return self._state.nfev
+
+    @property
+    def hess_inv(self) -> Matrix:
+        """The solver's model of the inverse Hessian, or for a root of the inverse Jacobian. See also `covariance`."""
+        return wrap(self._state.hess_inv)
+
+
+class State(Outcome, Record):
+    """An immutable pytree of arrays. Its layout is private; it carries no derivative."""
+
+    _state: SolverState
 
     @property
     def x(self) -> PyTree:
@@ -46,13 +68,8 @@ class State(Record):
         """The gradient at `x`, as `jax.grad` gives it. None for a root."""
         return self._state.problem.jac(self._state.point.g)
 
-    @property
-    def hess_inv(self) -> Matrix:
-        """The solver's model of the inverse Hessian. It is not a covariance."""
-        return wrap(self._state.hess_inv)
-
     def __repr__(self) -> str:
-        method = self._state.solver.algorithm.options
+        method = self._state.solver.options
         return f"State(method={method}, status={self.status}, nit={self.nit}, nfev={self.nfev})"
 
 
@@ -63,7 +80,7 @@ def solver_state(state: object) -> SolverState:
     return state._state  # noqa: SLF001
 
 
-class Result(Record):
+class Result(Outcome, Record):
     """An immutable pytree, read by attribute. `x`, `fun`, `jac` and `aux` belong to one point.
 
     Those four, the multipliers and the residuals carry derivatives.
@@ -94,65 +111,227 @@ class Result(Record):
     state: State
 
     @property
+    def _state(self) -> SolverState:  # type: ignore[override]
+        return solver_state(self.state)
+
+    @property
     def x(self) -> PyTree:
         """The last accepted iterate, or the best trial of a search that failed. For a root, the best point."""
-        problem = solver_state(self.state).problem
+        problem = self._state.problem
         return problem.space.skeleton.fill(self._x, problem.aside)
 
     @property
     def active(self) -> PyTree:
         """With `bounds`: −1 where an entry of `x` is on its lower bound, +1 on its upper, else 0."""
-        skeleton = solver_state(self.state).problem.space.skeleton
+        skeleton = self._state.problem.space.skeleton
         return None if self._active is None else skeleton.fill(self._active, with_fixed=False)
 
     @property
     def rank(self) -> Array | None:
         """That of the Jacobian at `x`, on the entries that are not held. None if the solve formed no Jacobian."""
-        return rank_of(solver_state(self.state))
-
-    @property
-    def status(self) -> Array:
-        """Why the solve stopped, as a `Status` code."""
-        return self.state.status
-
-    @property
-    def nit(self) -> Array:
-        """The number of accepted steps."""
-        return self.state.nit
-
-    @property
-    def nfev(self) -> Array:
-        """The number of evaluations, each of the value and the gradient together."""
-        return self.state.nfev
+        return rank_of(self._state)
 
     @property
     def trace(self) -> Trace | None:
         """With `trace=N`, the last N iterations. Else None."""
-        ring = solver_state(self.state).trace
+        ring = self._state.trace
         return None if ring is None else in_order(ring, self.nit)
-
-    @property
-    def hess_inv(self) -> Matrix:
-        """The solver's model of the inverse Hessian, or for a root of the inverse Jacobian. See also `covariance`."""
-        return self.state.hess_inv
 
     @property
     def message(self) -> str:
         """Why the solve stopped and what to try; for a batch, the lanes by status. Not under `jit`."""
-        return message_of(solver_state(self.state))
+        return message_of(self._state)
 
     def __repr__(self) -> str:
-        return summary(solver_state(self.state), success=self.success, fun=self.fun, x=self.x, jac=self.jac)
+        return summary(self._state, success=self.success, fun=self.fun, x=self.x, jac=self.jac)
 
 
-def result_of(state: SolverState, solution: Solution) -> Result:
-    problem = state.problem
-    active, multipliers, mu, violation = problem.outputs(state.point, solution)
+def result_of(state: SolverState, solution: Solution | None = None) -> Result:
+    """With the derivatives that `solution` carries, or none."""
+    point, problem, box, solution = state.point, state.problem, state.problem.box, solution or Solution.of(state)
+    (fun, equality, inequality), at, first = problem.returned, point.constraints, problem.counts[0]
+
+    def shaped(space: Space | None, flat: Any) -> PyTree:
+        return space and over_leading(lambda flat: space.tree(space.unflatten(flat)), point.f.ndim)(flat)
+
+    active = lam = mu = violation = None
+    if "bounds" in problem.arguments:
+        sides = box._replace(l1=None).sides(point.x, point.g if at is None else at.active.gradient)
+        active = problem.space.pieces(sides if box.fixed is None else where(box.fixed.equals(0), sides, 0))
+        violation = jnp.zeros_like(point.f)
+    if (both := solution.multipliers) is not None:
+        lam, mu = shaped(equality, both[..., :first]), shaped(inequality, 0 - both[..., first:])
+        violation = at.violation
     x, jac = problem.space.unpack(solution.x), problem.jac(solution.g)
-    more = multipliers, mu, violation, problem.residuals(solution)
+    more = lam, mu, violation, None if problem.is_root else shaped(fun, solution.residuals)
     return Result(x, active, solution.value, jac, solution.aux, state.success, *more, State(state))
 
 
-def result_as_it_stands(state: SolverState) -> Result:
-    """With no derivative."""
-    return result_of(state, state.problem.solution(state.point))
+# A message names so many of the violated constraints, and of the residuals that are not finite.
+MOST_VIOLATED, MOST_NOT_FINITE = 3, 5
+IN_FLOAT64 = 'use float64, in 64-bit mode: jax.config.update("jax_enable_x64", True).'
+
+
+def message_of(state: SolverState) -> str:
+    if not _is_concrete(state.status):
+        return "The message is not known while tracing. Read `status`, or return the result from the jit."
+    if (codes := np.asarray(state.status)).ndim:
+        counts = collections.Counter(codes.ravel().tolist()).most_common()
+        return f"{codes.size} lanes: " + ", ".join(f"{count} {Status(code).name}" for code, count in counts) + "."
+    status, form = Status(int(codes)), state.problem.form
+    text = f"{status.name}: {_cause(state, status, f'The {_distance(state)}.')}"
+    if form.kind == "least-squares" and not form.has_jacobian:
+        text += " No Jacobian was formed: the sum was minimised by a method of `minimize`."
+    if state.success and (rank := rank_of(state)) is not None and rank != (free := np.sum(free_entries(state))):
+        text += (
+            f" The Jacobian has rank {rank} for {free} free entries, so x is not determined. Parameters are redundant, "
+            "or have run onto a plateau; then start nearer to the answer."
+        )
+    return text
+
+
+def summary(state: SolverState, **fields: PyTree) -> str:
+    rows = {"message": textwrap.fill(message_of(state), 100)}
+    for name, field in (fields | {"nit": state.nit, "nfev": state.nfev}).items():
+        value = jax.tree.map(lambda leaf: np.asarray(leaf) if _is_concrete(leaf) else leaf, field)
+        with np.printoptions(threshold=12, edgeitems=3):
+            rows[name] = textwrap.shorten(str(value), 400) if len(str(value)) > 400 else str(value)
+    rows["method"] = str(state.solver.options)
+    return "\n".join(f"{name:>8}: " + text.replace("\n", "\n" + " " * 10) for name, text in rows.items())
+
+
+def _is_concrete(value: object) -> bool:
+    return isinstance(value, jax.Array | np.ndarray | np.generic) and not isinstance(value, jax.core.Tracer)
+
+
+def _distance(state: SolverState) -> str:
+    """From a solution, with what was asked for."""
+    problem, point, gtol, at = state.problem, state.point, state.limits.gtol, state.point.constraints
+    if problem.is_root:
+        most = problem.space.eps ** (2 / 3)
+        asked = f"its backward error is {state.rule.error:.3g}; the default rule asks for {most:.3g}"
+        return f"largest entry of F is {point.g_norm:.3g} ({asked if gtol is None else f'tol = {gtol:.3g}'})"
+    asked = "does not test it" if problem.form.has_jacobian else f"asks for {GRADIENT_TOLERANCE:g}"
+    asked = f"the default rule {asked}" if gtol is None else f"gtol = {gtol:.3g}"
+    kind = ("sub" if problem.box.l1 else "projected " * problem.box.is_given) + "Lagrangian " * bool(at)
+    allowed = "" if problem.ctol is None else f" (ctol = {problem.ctol:.3g})"
+    violation = f"violation is {at.violation:.3g}{allowed}, and the " if at else ""
+    return f"{violation}largest {kind}gradient entry is {point.reduced.g_norm:.3g} ({asked})"
+
+
+def _cause(state: SolverState, status: Status, distance: str) -> str:
+    problem, point, limits = state.problem, state.point, state.limits
+    go_on, notes = f"{distance} Go on with jaxqn.resume(fun, result.state, args", _notes(state, status)
+    # What the check of success has found, if there was one.
+    decrease = float(state.rule.check.decrease) if isinstance(state.rule, SecondOrderState) else np.inf
+    left = f"by the measured curvature, f can fall by {decrease:.2g} more" if np.isfinite(decrease) else ""
+    match status:
+        case Status.RUNNING:
+            return "the solve has not ended."
+        case Status.CONVERGED if not limits.gtol and left:
+            return f"{left}. {distance}{notes}"
+        case Status.CONVERGED if not limits.gtol and problem.form.has_jacobian and not problem.is_root:
+            return f"a full step would change neither f nor x. {distance}"
+        case Status.PRECISION_LIMIT:
+            lost = "F" if problem.is_root else f"{left}, which" if left else "any decrease"
+            name = "tol" if problem.is_root else "gtol"
+            advice = f" To meet {name}, raise it or rescale `fun`." * bool(limits.gtol)
+            advice += f" For more digits {IN_FLOAT64}" * bool(problem.space.eps > np.finfo(np.float64).eps)
+            return f"{lost} is lost in rounding. {distance}{notes}{advice}"
+        case Status.SMALL_DECREASE:
+            return f"the last relative decrease of f was at most ftol = {limits.ftol:.3g}. {distance}"
+        case Status.MAXITER | Status.MAXFUN:
+            name = status.name.lower()
+            return f"reached {name} = {getattr(limits, name)}. {go_on}, {name}=...)."
+        case Status.NONFINITE_START:
+            return _not_finite(state)
+        case Status.NO_PROGRESS:
+            return _no_progress(state, distance) + notes
+        case Status.UNBOUNDED:
+            return (
+                f"f has fallen to {point.f:.3g} at |x| = {point.x.max_norm():.3g}, with no minimum in sight. "
+                "Check the sign of f, or add a penalty or bounds for the entries that ran off."
+            )
+        case Status.INVALID_BOUNDS:
+            return "a lower bound is above its upper one, or NaN; or an `l1` weight is negative. Nothing was evaluated."
+        case Status.INFEASIBLE:
+            return (
+                f"no step nearby lowers the violation, most of all of {_most_violated(state)}. {distance} The "
+                "constraints and bounds may contradict each other; if they do not, start nearer to meeting them."
+            )
+        case Status.STOPPED:
+            return f"the callback asked for a stop. {go_on})."
+        case Status.ILL_CONDITIONED:
+            return (
+                "some variables have so nearly the same effect that rounding hides the slope between them, and f may "
+                f"be well above its minimum. {distance} Centre the columns of the data, or {IN_FLOAT64}"
+            )
+    return f"t{distance[1:]}"
+
+
+def _no_progress(state: SolverState, distance: str) -> str:
+    if state.problem.is_root and state.problem.form.has_jacobian:
+        return (
+            f"‖F‖ has come to rest, as in a local minimum. {distance} There may be no root; if there is, "
+            'start elsewhere, or try method="broyden", which may go uphill.'
+        )
+    if state.problem.is_root:
+        return (
+            f"‖F‖ has not fallen by 1% in {PATIENCE} evaluations. At the best point t{distance[1:]} There may be no "
+            'root; if there is, start nearer to it, or try method="lm", which uses the Jacobian.'
+        )
+    if state.problem.form.has_jacobian:
+        return (
+            f"the residuals do not fall as their Jacobian predicts. {distance} Check that they are smooth and free of "
+            "noise here, and state their domain as `bounds`; or start nearer to the answer."
+        )
+    if isinstance(state.rule, SecondOrderState) and state.rule.check.flat and not state.rule.check.doubtful:
+        return (
+            f"x is on a plateau, where f does not show which way a minimum lies. {distance} Start nearer to the answer."
+        )
+    return (
+        f"f does not fall as its gradient predicts: it is not smooth, or x is at the edge of its domain. {distance} "
+        "Smooth any kink, as from abs or max, or use `l1` or `bounds` for it. Check that the gradient is right "
+        "(jax.test_util.check_grads), and that f is free of noise here."
+    )
+
+
+def _notes(state: SolverState, status: Status) -> str:
+    """On flat directions and noise."""
+    if not isinstance(state.rule, SecondOrderState):
+        return ""
+    check, eps, f, notes = state.rule.check, state.problem.space.eps, abs(float(state.point.f)), ""
+    if check.flat:
+        notes = f" f is flat in {int(check.flat)} direction{'s' * bool(check.flat > 1)}, as on a plateau or "
+        notes += "with redundant parameters, so x is not determined there."
+    # A decrease that could not be had shows noise too; but one that is like f only shows that f has reached 0.
+    is_lost = status == Status.PRECISION_LIMIT and check.decrease < COARSEST * f
+    if (noise := max(float(check.noise), float(check.decrease) if is_lost else 0)) > max(10 * eps * f, eps**2):
+        notes += (
+            f" f has noise of about {noise:.1g}. It may come from terms that cancel, an inner solver's tolerance, "
+            'or on an accelerator from products without jax.default_matmul_precision("highest").'
+        )
+    return notes
+
+
+def _not_finite(state: SolverState) -> str:
+    problem, point = state.problem, state.point
+    if problem.f_scale is not None and (places := np.flatnonzero(~np.isfinite(point.fit.r))).size:
+        values = problem.returned.fun
+        names = ", ".join(f"residuals{values.name_of(int(place))}" for place in places[:MOST_NOT_FINITE])
+        more = f" and {places.size - MOST_NOT_FINITE} more" * (places.size > MOST_NOT_FINITE)
+        return (
+            f"{places.size} of {values.size} residuals are not finite at x0: {names}{more}. If data are "
+            "missing, fill them with any number and multiply their residuals by 0. Else start inside the domain."
+        )
+    culprit = "x, a gradient or a constraint is not finite" if jnp.isfinite(point.f) else f"f is {float(point.f)}"
+    culprit = "F or x is not finite" if problem.is_root else culprit
+    return f"{culprit} at x0. Start inside the domain of `fun`, and check the data for NaN."
+
+
+def _most_violated(state: SolverState) -> str:
+    violations, (_, equality, inequality) = np.asarray(state.point.constraints.violations), state.problem.returned
+    places = [int(i) for i in np.argsort(-violations)[:MOST_VIOLATED] if violations[i] > 1e-3 * violations.max()]
+    t = state.problem.counts[0]
+    names = (f"equality{equality.name_of(i)}" if i < t else f"inequality{inequality.name_of(i - t)}" for i in places)
+    return ", ".join(f"{name} by {violations[i]:.3g}" for name, i in zip(names, places, strict=True))

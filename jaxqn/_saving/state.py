@@ -1,8 +1,16 @@
-"""A state as a flat dict of arrays, and back. docs/saving.md describes the format."""
+"""A state as a flat dict of arrays, and back; and the library's pytrees for `jax.export`. See docs/saving.md.
 
+For `jax.export`, what is static is written as JSON, so reading it runs no code. It follows the private layout, and so
+only the release that wrote it can read it.
+"""
+
+import base64
 import contextlib
+import dataclasses
+import functools
 import json
-from collections.abc import Callable, Iterator, Mapping
+import sys
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -10,13 +18,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._algebra.pytrees import PyTree, is_numeric, stored_leaves, with_arrays
+from jaxqn._algebra.pytrees import Fixed, PyTree, Record, is_numeric, with_arrays
 from jaxqn._algebra.vectors import Rows, Vector
 from jaxqn._driver.state import SolverState
 from jaxqn._jax.control import over_leading
 from jaxqn._results.result import State, solver_state
-from jaxqn._saving import descriptions
-from jaxqn._saving.upgrades import FORMAT, UPGRADES
+from jaxqn._saving import formats
+from jaxqn._saving.formats import FORMAT, LASTING, LAYOUT, MODELS, UPGRADES, located
 from jaxqn._status import Status
 
 
@@ -33,13 +41,25 @@ def export_state(state: State) -> dict[str, Any]:
         True
     """
     own = solver_state(state)
-    text = json.dumps(descriptions.description(own), default=lambda option: option.item())  # a NumPy scalar
+    text = json.dumps(formats.description(own), default=lambda option: option.item())  # a NumPy scalar
     if any(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in jax.tree.leaves(own)):
         raise TypeError(
             "`aux` holds a random key, or x does, which is no plain array. Use `jax.random.key_data(key)` instead."
         )
     header = {"format": np.array(FORMAT, np.int32), "description": np.frombuffer(text.encode(), np.uint8).copy()}
-    return header | named(own)
+    return header | _named(own)
+
+
+def _named(own: SolverState) -> dict[str, Array]:
+    """A vector, or a stack of them, gives one array for each leaf of x, however the solver packs those."""
+    leaves, space, arrays = jax.tree.leaves(own), own.problem.space, dict[str, Array]()
+    for name, node in _parts(own).items():
+        found = jax.tree.map(leaves.__getitem__, node)
+        if _is_like_x(node):
+            arrays |= {f"{name}.{i}": piece for i, piece in enumerate(space.pieces(Vector(found.blocks)))}
+        else:
+            arrays[name] = found
+    return {name: array for name, array in arrays.items() if array.size}  # Orbax refuses an empty array
 
 
 def import_state(
@@ -67,12 +87,13 @@ def import_state(
     if not any(map(is_numeric, jax.tree.leaves(like))):
         raise ValueError("`like` holds no numbers. Pass x0, or a pytree of its shapes.")
     with _reading_description():
-        template = descriptions.template(
-            description, like, aux=aux_like, equality=equality_like, inequality=inequality_like, fun=fun_like
-        )
-    expected = jax.eval_shape(named, template)
-    if zero := description.get("zero"):
-        data = {name: np.zeros(a.shape, a.dtype) for name, a in expected.items() if name.startswith(tuple(zero))} | data
+        likes = {"aux": aux_like, "equality": equality_like, "inequality": inequality_like, "fun": fun_like}
+        start, is_current = formats.fresh_state(description, like, **likes), description["layout"] == LAYOUT
+        template = jax.eval_shape(start)
+    expected = jax.eval_shape(_named, template)
+    if not is_current:  # the working part starts again, and format 1 had no check
+        fresh = jax.jit(lambda: {k: a for k, a in _named(start()).items() if k.startswith(("working.", "check."))})()
+        data = fresh | {name: a for name, a in data.items() if name in expected and not name.startswith("working.")}
     found = _checked(data, expected)
     if not isinstance(status := found["status"], jax.core.Tracer) and (odd := np.setdiff1d(status, list(Status))).size:
         raise ValueError(f"The saved state has the status {odd[0]}, which is no jaxqn.Status.")
@@ -86,7 +107,59 @@ def import_state(
         leading = array.ndim - len(space.leaves[i].real_shape)
         return jax.device_put(array, jax.NamedSharding(sharding.mesh, jax.P(*[None] * leading, *sharding.spec)))
 
-    return State(filled(template, found, place))
+    def filled(name: str, node: PyTree) -> list[Array]:
+        if not _is_like_x(node):
+            return [jnp.asarray(found[name]) if node.size else jnp.zeros(node.shape, node.dtype)]
+        shapes = jax.eval_shape(space.pieces, Vector(node.blocks))
+        pieces = [place(found[f"{name}.{i}"], i) if a.size else jnp.zeros_like(a) for i, a in enumerate(shapes)]
+        leading = shapes[0].ndim - len(space.leaves[0].real_shape)
+        return [block.astype(node.dtype) for block in over_leading(space.real.pack, leading)(pieces).blocks]
+
+    leaves, structure = jax.tree.flatten(template)
+    for name, node in _parts(template).items():
+        arrays = filled(name, jax.tree.map(leaves.__getitem__, node))
+        for index, leaf in zip(jax.tree.leaves(node), arrays, strict=True):
+            leaves[index] = leaf
+    return State(jax.tree.unflatten(structure, leaves))
+
+
+def _parts(state: SolverState) -> dict[str, PyTree]:
+    """For each name, the place of its array among the state's leaves; or a vector or a stack with such places."""
+    # A user's aux may be any pytree, so its leaves are only numbered.
+    point = state.point._replace(aux=jax.tree.leaves(state.point.aux))
+    leaves, structure = jax.tree.flatten(state._replace(point=point))
+    places, parts = jax.tree.unflatten(structure, range(len(leaves))), dict[str, PyTree]()
+    for name, field in (*located(places, LASTING), *located(places, MODELS, *["stepper.model."] * 2)):
+        is_one = _is_like_x(field) or isinstance(field, int)
+        parts |= {name: field} if is_one else {f"{name}.{i}": place for i, place in enumerate(jax.tree.leaves(field))}
+    lasting = set(jax.tree.leaves(parts))
+    for path, node in jax.tree.leaves_with_path(places, _is_like_x):
+        if lasting.isdisjoint(jax.tree.leaves(node)):
+            parts[f"working.{jax.tree_util.keystr(path, simple=True, separator='.')}"] = node
+    return parts
+
+
+def _is_like_x(node: PyTree) -> bool:
+    return type(node) in (Vector, Rows)
+
+
+def _checked(data: Mapping[str, Any], expected: dict[str, Any]) -> dict[str, Any]:
+    """The arrays of `data`, which must have just the names, shapes and dtypes that are expected."""
+    _require(data, list(expected))
+    if unknown := sorted(set(data) - set(expected)):
+        raise ValueError(f"The saved state has parts that do not belong to it: {', '.join(unknown[:5])}.")
+    arrays = {}
+    for name, wanted in expected.items():
+        array = data[name] if isinstance(data[name], jax.Array) else np.asarray(data[name])
+        if array.dtype.kind == "V" and array.dtype.itemsize == wanted.dtype.itemsize:
+            array = array.view(wanted.dtype)  # NumPy's files forget bfloat16
+        if (array.shape, array.dtype) != (wanted.shape, wanted.dtype):
+            raise ValueError(
+                f"The part {name!r} of the saved state is {array.dtype}{list(array.shape)}, "
+                f"and should be {wanted.dtype}{list(wanted.shape)}."
+            )
+        arrays[name] = array
+    return arrays
 
 
 def _opened(data: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -118,68 +191,91 @@ def _reading_description(*also: type[Exception]) -> Iterator[None]:
         raise ValueError(f"The part 'description' of the saved state is damaged: {cause}.") from error
 
 
-def named(state: SolverState) -> dict[str, Array]:
-    """Each array under its stored path. A vector, or a stack of them, gives one array for each leaf of x."""
-    arrays: dict[str, Array] = {}
-    for name, node in _nodes(state):
-        if _is_like_x(node):
-            arrays |= {f"{name}.{i}": piece for i, piece in enumerate(state.problem.space.pieces(Vector(node.blocks)))}
-        else:
-            arrays[name] = node
-    # Orbax refuses an empty array.
-    return {name: array for name, array in arrays.items() if array.size}
-
-
-def filled(template: SolverState, arrays: dict[str, Array], place: Callable[[Array, int], Array]) -> SolverState:
-    """The inverse of `named`. `place(array, i)` puts the entries that belong to leaf i on their devices."""
-    space = template.problem.space
-
-    def leaves(name: str, node: PyTree) -> list[Array]:
-        if not _is_like_x(node):
-            return [jnp.asarray(arrays[name]) if node.size else jnp.zeros(node.shape, node.dtype)]
-        shapes = jax.eval_shape(space.pieces, Vector(node.blocks))
-        pieces = [
-            place(arrays[f"{name}.{i}"], i) if piece.size else jnp.zeros(piece.shape, piece.dtype)
-            for i, piece in enumerate(shapes)
-        ]
-        leading = shapes[0].ndim - len(space.leaves[0].real_shape)
-        return [block.astype(node.dtype) for block in over_leading(space.real.pack, leading)(pieces).blocks]
-
-    return jax.tree.unflatten(
-        jax.tree.structure(template), [leaf for each in _nodes(template) for leaf in leaves(*each)]
-    )
-
-
-def _checked(data: Mapping[str, Any], expected: dict[str, Any]) -> dict[str, Any]:
-    """The arrays of `data`, which must have just the names, shapes and dtypes that are expected."""
-    _require(data, list(expected))
-    if unknown := sorted(set(data) - set(expected)):
-        raise ValueError(f"The saved state has parts that do not belong to it: {', '.join(unknown[:5])}.")
-    arrays = {}
-    for name, wanted in expected.items():
-        array = data[name] if isinstance(data[name], jax.Array) else np.asarray(data[name])
-        if array.dtype.kind == "V" and array.dtype.itemsize == wanted.dtype.itemsize:
-            array = array.view(wanted.dtype)  # NumPy's files forget bfloat16
-        if (array.shape, array.dtype) != (wanted.shape, wanted.dtype):
-            raise ValueError(
-                f"The part {name!r} of the saved state is {array.dtype}{list(array.shape)}, "
-                f"and should be {wanted.dtype}{list(wanted.shape)}."
-            )
-        arrays[name] = array
-    return arrays
-
-
 def _require(data: Mapping[str, Any], names: list[str]) -> None:
     if missing := [name for name in names if name not in data]:
         more = f" and {len(missing) - 5} more" * (len(missing) > 5)
         raise ValueError(f"The saved state lacks the parts {', '.join(missing[:5])}{more}.")
 
 
-def _nodes(state: SolverState) -> list[tuple[str, PyTree]]:
-    # A user's aux may be any pytree, so its leaves are only numbered.
-    state = state._replace(point=state.point._replace(aux=jax.tree.leaves(state.point.aux)))
-    return [(".".join(path), node) for path, node in stored_leaves(state, _is_like_x)]
+def register(version: str) -> None:
+    for name, kind in _own_classes().items():
+        serialized_name = f"{name} of jaxqn {version}"
+        if Record in kind.__mro__[1:]:
+            jax.export.register_pytree_node_serialization(
+                kind,
+                serialized_name=serialized_name,
+                serialize_auxdata=lambda statics: json.dumps(_written(statics)).encode(),
+                deserialize_auxdata=lambda text: _read(json.loads(text)),
+            )
+        elif issubclass(kind, tuple):
+            jax.export.register_namedtuple_serialization(kind, serialized_name=serialized_name)
 
 
-def _is_like_x(node: PyTree) -> bool:
-    return type(node) in (Vector, Rows)
+def _name(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__qualname__}"
+
+
+@functools.cache
+def _own_classes() -> dict[str, type]:
+    modules = (module for name, module in list(sys.modules.items()) if name.startswith("jaxqn."))
+    found = (kind for module in modules for kind in vars(module).values() if isinstance(kind, type))
+    return {_name(kind): kind for kind in found if kind.__module__.startswith("jaxqn.")}
+
+
+def _written(value: Any) -> Any:
+    """A JSON scalar, or a list that starts with its kind."""
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, np.dtype):
+        return ["dtype", value.name]
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return ["structure", _written_structure(value)]
+    if isinstance(value, Fixed):
+        return ["leaf", _written(value.value)]
+    if type(value) is tuple:
+        return ["tuple", *map(_written, value)]
+    if isinstance(value, tuple) and _name(type(value)) in _own_classes():
+        return ["named", _name(type(value)), *map(_written, value)]
+    if isinstance(value, type) and _name(value) in _own_classes():
+        return ["class", _name(value)]
+    if dataclasses.is_dataclass(value) and _name(type(value)) in _own_classes():
+        fields = {field.name: _written(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        return ["object", _name(type(value)), fields]
+    raise TypeError(
+        f"A result or state that holds {value!r} cannot be exported. Return only its arrays, such as `fun`."
+    )
+
+
+def _read(data: Any) -> Any:
+    match data:
+        case ["dtype", name]:
+            return jnp.dtype(name)
+        case ["structure", text]:
+            return _read_structure(text)
+        case ["leaf", value]:
+            return Fixed(_read(value))
+        case ["tuple", *items]:
+            return tuple(map(_read, items))
+        case ["named", name, *items]:
+            return tuple.__new__(_own_classes()[name], map(_read, items))
+        case ["class", name]:
+            return _own_classes()[name]
+        case ["object", name, fields]:
+            made: object = object.__new__(_own_classes()[name])
+            vars(made).update({field: _read(value) for field, value in fields.items()})
+            return made
+    return data
+
+
+@functools.lru_cache(16)
+def _written_structure(structure: Any) -> str:
+    """Only JAX knows how the user's own classes are serialised, and it writes a structure only as part of a program."""
+    program = jax.export.export(jax.jit(lambda: structure.unflatten([0.0] * structure.num_leaves)))()
+    return base64.b64encode(program.serialize()).decode()
+
+
+@functools.lru_cache(16)
+def _read_structure(text: str) -> Any:
+    return jax.export.deserialize(bytearray(base64.b64decode(text))).out_tree

@@ -1,7 +1,7 @@
 """What the driver, a stepper and a model of the curvature say to each other."""
 
 import dataclasses
-import enum
+import math
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
@@ -11,151 +11,107 @@ from jax import Array
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Vector
 from jaxqn._jax.control import Lanes
-from jaxqn._problems.point import Point, Scales
+from jaxqn._problems.point import Box, Point, Scales
 from jaxqn._problems.problem import Problem
+from jaxqn._status import Limits, status_of
 from jaxqn._steps.wolfe import Noise, Wolfe
-from jaxqn.curvature._compact import diagonal_of
-from jaxqn.curvature._inverse_bfgs import ScaledPairs
 from jaxqn.curvature._matrix import Operator
+
+O = TypeVar("O")
+M = TypeVar("M")
+S = TypeVar("S")
+LANES = Lanes()
+Verdict = tuple[Any, Array, Array]  # on a trial: the stepper's new state, whether it is accepted, and a status
 
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """A method of minimisation."""
+    """The options of a method of minimisation: frozen, hashable, and checked when made."""
 
 
 @dataclasses.dataclass(frozen=True)
 class RootMethod:
-    """A method for roots."""
-
-
-@dataclasses.dataclass(frozen=True)
-class FitMethod:
-    """A method for least squares that uses the Jacobian."""
-
-
-S = TypeVar("S")
-D = TypeVar("D")
+    """Those of a method for roots."""
 
 
 class Context(NamedTuple):
     """What the driver knows at one pass."""
 
+    flow: Lanes
     live: Array  # false in a lane that has finished, which must write to no `Rows`
-    first: Array  # the trial is x0, and the point before it means nothing
+    first: Array  # the trial is the start, and the point before it means nothing
     eps: float  # the coarser precision of x and f
     scales: Scales
-    max_step: Array | None
-    has_gtol: bool
+    limits: Limits
     problem: Problem
 
-    def near(self, point: Point) -> "Context":
+    def box(self, point: Point) -> Box:
         """For a step from that point."""
-        return self._replace(problem=self.problem._replace(term=self.problem.term.near(point)))
+        return self.problem.box.orthant(point)
 
-    def gradient(self, point: Point) -> Vector:
-        """Of f and the term together."""
-        return self.problem.term.tilted(point.g, point.x)
+    def size(self, x: Vector) -> Array:
+        """A length for x that is never zero."""
+        return jnp.where((size := self.scales.size(x)) > 0, size, 1)
 
     def noise(self, point: Point) -> Noise:
         return Noise.of(point.f, self.scales.f, self.eps)
 
-    def tolerances(self, point: Point) -> Array:
-        return self.problem.constraints.tolerances(self.problem.term, point, self.eps, self.scales)
-
-    def is_feasible(self, point: Point) -> Array:
-        return self.problem.constraints.hold(self.problem.term, point, self.eps, self.scales)
+    def longest(self, direction: Vector) -> Array:
+        """The most that `max_step` lets a direction be multiplied by."""
+        most = self.limits.max_step
+        return jnp.full((), jnp.inf, direction.dtype) if most is None else most / direction.max_norm()
 
 
 class Restart(NamedTuple):
-    """An order to forget all curvature for H = scale · I, and to try x + step next."""
+    """An order to search along a step that is not the stepper's own."""
 
     point: Point
     step: Vector
     scale: Array
-    live: Array
+    forgets: Array  # the model is to drop all that it has learnt, for H = scale · I
     diagonal: Vector | None = None  # a better H, for a model that can hold it
-    follows_failure: Array | bool = True  # of the stepper. If not, its model may still be good
+    slope: Any = None  # of f along the step. Where f curves downwards, a share of its fall stands in for that
+    noise: Any = 0  # in f
+    most: Any = math.inf  # the most that the search may multiply the step by
 
 
-class Verdict(NamedTuple):
-    """A stepper's judgement of a trial at x + s."""
+class Stepper(ABC, Generic[S]):
+    """A method as the driver sees it: hashable, with pure functions on a state S.
 
-    accepted: Array
-    slope: Array  # gᵀs
-    curvature: Array  # yᵀs, which is not finite if the trial's gradient is not
-    noise: Array  # the noise that has been measured in f
-
-
-class StepStatus(enum.IntEnum):
-    """What `advance` and `retreat` report. False and True will do for the first two."""
-
-    OK = 0
-    FAILED = 1  # the stepper needs a restart
-    INFEASIBLE = 2
-    STALLED = 3  # off the constraints, where nothing shows that they cannot be met
-    CONVERGED = 4  # these two only from a stepper that knows the curvature
-    AT_PRECISION = 5
-
-
-class Stepper(ABC, Generic[S, D]):
-    """A method as the driver sees it: hashable, with pure functions on a state S, for points with the detail D."""
+    It reports a `Status`. In a minimisation, `NO_PROGRESS` at a feasible point only asks for the check of success.
+    """
 
     is_uneven: ClassVar[bool] = False  # its inner loops run far longer in some lanes than in others
 
     @abstractmethod
-    def start(self, blank: Point[D], capped: bool, guess: Operator | None) -> S:
-        """The state before any evaluation, given `hess_inv0`. It accepts the first trial, which is x0."""
+    def start(self, blank: Point, guess: Operator | None) -> S:
+        """The state before any evaluation, given `hess_inv0`."""
 
     @abstractmethod
-    def judge(self, state: S, point: Point[D], trial: Point[D], context: Context) -> tuple[S, Verdict]:
-        """Called after every evaluation."""
+    def update(self, state: S, point: Point, trial: Point, context: Context) -> Verdict:
+        """Accept or reject the trial, and go on from there."""
+
+    def plan(self, state: S, point: Point, accepted: Array, context: Context) -> tuple[S, Point, Array]:
+        """Work that needs only the point that was kept. Also that point, with its active set; and the status."""
+        return state, point, status_of()
 
     @abstractmethod
-    def advance(self, state: S, point: Point[D], trial: Point[D], context: Context) -> tuple[S, Array]:
-        """Go on from a trial that was accepted, and report a `StepStatus`."""
-
-    @abstractmethod
-    def retreat(self, state: S, point: Point[D], trial: Point[D], context: Context) -> tuple[S, Array]:
-        """Go on from `point`, since the trial was rejected, and report a `StepStatus`."""
-
-    def plan(self, state: S, point: Point[D], context: Context, flow: Lanes) -> tuple[S, Array]:
-        """Work that may follow either of those two, at the point that was kept; and a `StepStatus`."""
-        return state, jnp.int32(StepStatus.OK)
-
-    def multipliers(self, state: S) -> Array | None:
-        """Its estimate of those of the constraints."""
-        return None
-
-    @abstractmethod
-    def propose(self, state: S, point: Point[D], context: Context) -> Vector:
-        """The next trial point. It is called more than once a pass, so it must be cheap."""
+    def propose(self, state: S, point: Point, context: Context) -> Vector:
+        """The next trial point."""
 
     @abstractmethod
     def hess_inv(self, state: S) -> Operator: ...
 
 
-class Restartable(Stepper[S, D]):
-    """The stepper of a minimisation, which leaves its first step and its failures to the recovery."""
+class Minimiser(Stepper[S]):
+    """The stepper of a minimisation. It is given its first step, and those that the check of success finds."""
 
     @abstractmethod
-    def restart(self, state: S, restart: Restart, context: Context) -> S:
-        """Called after a failure, and at x0 unless there is a `hess_inv0`."""
+    def restart(self, state: S, restart: Restart, context: Context) -> S: ...
 
-    def units(self, state: S, like: Vector) -> Vector:
-        """Typical lengths of the entries of x, up to one factor."""
-        return like.zeros_like() + 1
-
-    def direction(self, state: Any) -> Vector:
-        """A vector that `restart` overwrites. So the recovery may keep its own there while it is in charge."""
-        return state.direction
-
-    def with_direction(self, state: Any, direction: Vector) -> S:
-        return state._replace(direction=direction)
-
-
-O = TypeVar("O")
-M = TypeVar("M")
+    @abstractmethod
+    def predicted_decrease(self, state: S) -> Array:
+        """Of f, for the step that it has planned."""
 
 
 class Secant(NamedTuple):
@@ -174,6 +130,7 @@ class Secant(NamedTuple):
     usable: Array  # if false, the model must stay as it is
     is_first: Array | bool = False  # there is no step, as at x0, but the model may look at the new gradient
     follows_model: bool = False  # d is the model's own −Hg, or else a restart has just emptied the model
+    flow: Lanes = LANES
 
     @property
     def pair_scale(self) -> Array:
@@ -205,29 +162,6 @@ class Algorithm(Generic[O]):
     options: O
     space: Space
 
-    measures_on_the_way: ClassVar[bool] = False  # on few variables, it gives way early to Newton steps
-
-    @classmethod
-    def resolved(cls, options: O, space: Space) -> O:
-        """The options with every choice made that changes how a state is read. A state stores these."""
-        return options
-
-    @classmethod
-    def with_memory(cls, options: Any, memory: int) -> object:
-        """The nearest options that keep so many pairs."""
-        return dataclasses.replace(options, memory=memory)
-
-    def check_constrained(self) -> None:
-        """Refuse any option that rules out bounds and constraints."""
-
-
-class Definite:
-    """Its matrix is always positive definite, so it needs no search to descend, and can precondition."""
-
-
-class FullMatrix:
-    """It keeps n × n numbers. So it can take any matrix as `hess_inv0`, and n has a limit."""
-
 
 class Model(Algorithm[O], ABC, Generic[O, M]):
     """A line-search method: a state M that learns curvature, and the direction that it gives."""
@@ -244,48 +178,24 @@ class Model(Algorithm[O], ABC, Generic[O, M]):
 
     @abstractmethod
     def reset(self, state: M, restart: Restart) -> M:
-        """Forget all pairs. The next direction is the restart's, not the model's."""
+        """Forget all pairs. The next direction is the restart's. `Rows` may be written only if it `forgets`."""
 
     @abstractmethod
     def hess_inv(self, state: M) -> Operator: ...
 
     def adopt(self, state: M, guess: Operator) -> tuple[M, Vector | None]:
         """Start from `hess_inv0`. If a scaling comes back, the model is shown the variables x/scaling."""
-        return state, diagonal_of(guess).diagonal().map(jnp.sqrt)
-
-    def units(self, state: M, like: Vector) -> Vector:
-        """Typical lengths of the entries of x, up to one factor."""
-        return like.zeros_like() + 1
-
-    def restart_scale(self, proposed: Array) -> Array:
-        """The multiple of I that an optax transformation restarts from."""
-        return proposed
+        raise NotImplementedError
 
 
-class BoundedModel(Model[O, M], Definite):
-    """It takes bounds, in one of the next two ways."""
+class Pass(NamedTuple):
+    """What has just happened."""
 
-
-class DiagonalModel(BoundedModel[O, M]):
-    """It learns its own diagonal, which is good enough to choose the active bounds. `adopt` gives no scaling."""
-
-    @abstractmethod
-    def learnt(self, state: M, secant: Secant) -> M:
-        """`update` without the direction. It may keep nothing of a gradient, since y is no difference of two."""
-
-    @abstractmethod
-    def initial(self, state: M) -> Vector:
-        """The diagonal of H₀."""
-
-
-class BFGSModel(BoundedModel[O, M]):
-    """Its matrix is BFGS on a fixed diagonal, from which L-BFGS-B chooses the active bounds."""
-
-    @abstractmethod
-    def pairs(self, state: M, scaling: Vector | None) -> ScaledPairs: ...
-
-
-class LagrangianModel(Model[O, M]):
-    """It takes constraints, with a `memory` in its options. SQP keeps a BFGS model of its own."""
-
-    learns_units: ClassVar[bool] = False
+    context: Context
+    before: Point
+    trial: Point
+    point: Point  # the one of those two that is kept
+    moved: Array  # the trial was accepted, and it was not the start
+    status: Array  # the stepper's
+    is_new: Array  # nothing was evaluated before
+    passes: Array  # evaluations since the working state was started

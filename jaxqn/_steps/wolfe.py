@@ -133,7 +133,9 @@ class Wolfe:
     def _decreases(self, search: Bracket, value: Array, slope: Array, tolerance: Array) -> Array:
         by_slope = slope <= (2 * self.c1 - 1) * search.slope0
         by_value = value <= self.c1 * search.step * search.slope0
-        return jnp.isfinite(value) & jnp.isfinite(slope) & jnp.where(jnp.abs(value) <= tolerance, by_slope, by_value)
+        # A trial that gives back half of the best decrease so far has passed over a well.
+        is_low = jnp.isfinite(value) & jnp.isfinite(slope) & (value <= 0.5 * search.lo.value + tolerance)
+        return is_low & jnp.where(jnp.abs(value) <= tolerance, by_slope, by_value)
 
 
 def _same(a: End, b: End) -> Array:
@@ -176,4 +178,4 @@ def _minimiser(a: End, b: End, tolerance: Array) -> tuple[Array, Array]:
     # Against a wall steeper than t³ a cubic only creeps back, so fit −t + ctᵏ there.
     power = turn / rise
     wall = (power > 3) & (turn > 1)
-    return jnp.where(wall, turn ** (-1 / (power - 1)), cubic), power > 1.9
+    return jnp.where(wall, jnp.exp(-jnp.log(turn) / (power - 1)), cubic), power > 1.9

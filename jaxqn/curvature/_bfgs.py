@@ -1,4 +1,4 @@
-"""The direct BFGS matrix, compact and unrolled: Byrd, Nocedal and Schnabel, sections 3.2 and 4.2."""
+"""The BFGS matrices, direct, unrolled and inverse: Byrd, Nocedal and Schnabel, sections 3 and 4.2."""
 
 from typing import NamedTuple, Self
 
@@ -7,10 +7,13 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxqn._algebra.matrices import dot, is_positive, matmul, matvec, padded
+from jaxqn._algebra.pytrees import Record
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Rows, Vector
-from jaxqn.curvature._compact import LowRank
-from jaxqn.curvature._pairs import Gram, GramOperator, SecantMatrix
+from jaxqn._jax.control import select
+from jaxqn.curvature._compact import LowRank, reciprocal
+from jaxqn.curvature._matrix import unwrap, wrap
+from jaxqn.curvature._pairs import Gram, GramOperator, Ring, RingOperator, SecantMatrix
 
 
 class Factors(NamedTuple):
@@ -44,7 +47,9 @@ class BFGSOperator(GramOperator):
     def sqrt(self) -> LowRank:
         sigma = self.scale
         factors = Factors.of(self.gram, sigma)
-        b = _root_weights(factors, sigma)
+        # The map from Sᵀv above Yᵀv to b = Γ⁻¹√σ·Sᵀv, with Γ = J − L/√D.
+        gamma, m = factors.J - factors.L / jnp.sqrt(factors.D)[None, :], factors.D.size
+        b = solve_triangular(gamma, jnp.sqrt(sigma) * jnp.eye(m, 2 * m, dtype=sigma.dtype), lower=True)
         middle = -matmul(factors.projector(sigma).T, b).at[len(b) :].add(-b / jnp.sqrt(factors.D)[:, None])
         middle = self.with_middle(self.gram, sigma, middle).K
         return LowRank(self.space, self.left, None, jnp.sqrt(sigma), self.ring.rows, middle)
@@ -71,41 +76,8 @@ class BFGS(SecantMatrix[BFGSOperator], operator=BFGSOperator):
     """
 
 
-def inverse_root(B: BFGSOperator) -> Array:
-    """The middle matrix, by age, of Ψ⁻ᵀv = √γ·v + SR⁻ᵀ(√D·b − √γ·Yᵀv), where ΨΨᵀ = B."""
-    gram, sigma = B.gram, B.scale
-    factors = Factors.of(gram, sigma)
-    m = factors.D.size
-    inner = jnp.sqrt(factors.D)[:, None] * _root_weights(factors, sigma)
-    inner -= jnp.eye(m, 2 * m, m, dtype=sigma.dtype) / jnp.sqrt(sigma)
-    of_S = solve_triangular(padded(jnp.triu(gram.SY), gram.valid), inner, trans="T")
-    return jnp.vstack([jnp.where(gram.valid[:, None], of_S, 0), jnp.zeros_like(of_S)])
-
-
-def _root_weights(factors: Factors, sigma: Array) -> Array:
-    """The map from Sᵀv above Yᵀv to b = Γ⁻¹√σ·Sᵀv, with Γ = J − L/√D."""
-    m = factors.D.size
-    gamma = factors.J - factors.L / jnp.sqrt(factors.D)[None, :]
-    return solve_triangular(gamma, jnp.sqrt(sigma) * jnp.eye(m, 2 * m, dtype=sigma.dtype), lower=True)
-
-
-class UnrolledBFGSOperator(GramOperator):
+class UnrolledBFGSOperator(BFGSOperator):
     vectors: Rows | None = None  # the aᵢ above the bᵢ
-
-    is_inverse = False
-    can_rescale = True
-    rescaled = BFGSOperator.rescaled
-
-    def compact(self) -> BFGSOperator:
-        gram, sigma = self.gram, self.scale
-        B = BFGSOperator(self.space, self.left, self.right, self.rescales, self.ring, gram, sigma, self.K)
-        return B.with_middle(gram, sigma, BFGSOperator.formula(gram, sigma)[0])
-
-    def logdet(self) -> Array:
-        return self.compact().logdet()
-
-    def sqrt(self) -> LowRank:
-        return self.compact().sqrt()
 
     @classmethod
     def empty(cls, space: Space, like: Vector, memory: int, scale: Array) -> Self:
@@ -119,12 +91,8 @@ class UnrolledBFGSOperator(GramOperator):
         b = unit[m:] / jnp.sqrt(jnp.where(gram.valid, jnp.diag(gram.SY), jnp.inf))[:, None]
 
         def next_a(j: Array, a: Array) -> Array:
-            older = jnp.arange(m) < j
-            Bs = (
-                scale * unit[j]
-                + matvec(b.T, jnp.where(older, matvec(b, inner[j]), 0))
-                - matvec(a.T, matvec(a, inner[j]))
-            )
+            of_older = jnp.where(jnp.arange(m) < j, matvec(b, inner[j]), 0)
+            Bs = scale * unit[j] + matvec(b.T, of_older) - matvec(a.T, matvec(a, inner[j]))
             return a.at[j].set(Bs / jnp.sqrt(jnp.where(gram.valid[j], dot(Bs, inner[j]), jnp.inf)))
 
         return jnp.vstack([lax.fori_loop(0, m, next_a, jnp.zeros_like(b)), b]), is_positive(gram.SY[-1, -1])
@@ -153,3 +121,150 @@ class UnrolledBFGS(SecantMatrix[UnrolledBFGSOperator], operator=UnrolledBFGSOper
     A product needs no small matrix. But every aᵢ changes when a pair leaves, so an update costs
     O(m²n), and the aᵢ and bᵢ double the memory.
     """
+
+
+def has_curvature(sy: Array, yy: Array) -> Array:
+    """Whether BFGS can take a pair. Any positive sᵀy keeps H definite, so only the range is tested."""
+    return is_positive(1 / sy) & is_positive(sy / yy)
+
+
+class Entry(NamedTuple):
+    """What a new pair adds to the small matrices."""
+
+    products: Array  # Sᵀy above Yᵀy; the entries of the slot that it takes are not used
+    R: Array  # its diagonal entries of R and D; for BFGS both are sᵀy
+    D: Array
+    yy: Array
+    gamma: Array
+
+
+class InverseFactors(Record):
+    """The small matrices of (3.1), indexed by ring slot.
+
+    Keeping R⁻¹ in place of R needs neither a triangular solve nor the order of the slots. An empty
+    slot has a zero row and column in R⁻¹, which removes it from every formula.
+    """
+
+    R_inv: Array
+    D: Array
+    YY: Array
+    gamma: Array
+
+    def extended(self, new: Array, entry: Entry) -> "InverseFactors":
+        """`new` marks the slot of the new pair."""
+        Sy, Yy = entry.products
+        Yy = jnp.where(new, entry.yy, Yy)
+        YY = jnp.where(new[:, None], Yy[None, :], jnp.where(new[None, :], Yy[:, None], self.YY))
+        R_inv = extend_inverse(self.R_inv, new, matvec(self.R_inv, jnp.where(new, 0, Sy)), entry.R)
+        return InverseFactors(R_inv, jnp.where(new, entry.D, self.D), YY, entry.gamma)
+
+    def weights(self, products: Array) -> Array:
+        """The a above the b of Hv = γv + Sa + Yb, (3.13), from Sᵀv above Yᵀv."""
+        Sv, Yv = products.reshape(2, -1)
+        u = matvec(self.R_inv, Sv)
+        a = matvec(self.R_inv.T, self.D * u + self.gamma * (matvec(self.YY, u) - Yv))
+        return jnp.concatenate([a, -self.gamma * u])
+
+
+def extend_inverse(R_inv: Array, new: Array, solved: Array, pivot: Array) -> Array:
+    """R⁻¹ once the oldest pair, marked by `new`, has given its slot to the newest. `solved` is R⁻¹Sᵀy.
+
+    The inverse of a trailing block of a triangular matrix is that block of the inverse, and the
+    inverse of [R, Sᵀy; 0, pivot] has the last column (−R⁻¹Sᵀy, 1)/pivot.
+    """
+    column = jnp.where(new, 1, -solved) / pivot
+    return jnp.where(new[None, :], column[:, None], jnp.where(new[:, None], 0, R_inv))
+
+
+class InverseBFGSOperator(RingOperator):
+    factors: InverseFactors
+
+    can_rescale = True
+
+    def inverse(self) -> BFGSOperator:
+        ring, factors = self.ring, self.factors
+        gram = Gram.of(ring.slots.by_age(ring.rows.gram())).only(ring.slots.by_age(jnp.diag(factors.R_inv) > 0))
+        scaling, sigma = reciprocal(self.left), 1 / factors.gamma
+        B = BFGSOperator(self.space, scaling, scaling, self.rescales, ring, gram, sigma, gram.whole)
+        return B.with_middle(gram, sigma, B.formula(gram, sigma)[0])
+
+    def logdet(self) -> Array:
+        return -self.inverse().logdet()
+
+    def pairs(self) -> tuple[Rows, Rows, Array]:
+        slots, m = self.ring.slots, self.ring.memory
+        order = slots.by_age(jnp.arange(m))
+        S, Y = self.ring.rows.taken(order), self.ring.rows.taken(m + order)
+        if self.left is not None:
+            S, Y = S.scaled(self.left), Y.scaled(self.left.map(jnp.reciprocal))
+        return S, Y, slots.by_age(jnp.diag(self.factors.R_inv) > 0)
+
+    def sqrt(self) -> LowRank:
+        """Ψ⁻ᵀ, where ΨΨᵀ = B."""
+        inverse = self.inverse().sqrt().inverse()
+        return LowRank(self.space, self.left, None, inverse.initial_scale(), self.rows(), inverse.middle().T)
+
+    @classmethod
+    def empty(cls, space: Space, like: Vector, memory: int, scale: Array) -> Self:
+        R_inv, YY = (jnp.zeros((memory, memory), like.dtype) for _ in range(2))
+        factors = InverseFactors(R_inv, jnp.zeros(memory, like.dtype), YY, scale)
+        return cls(space, None, None, True, Ring.empty(memory, like), factors)
+
+    @classmethod
+    def of(cls, B: BFGSOperator) -> Self:
+        """B⁻¹ from the inner products that B keeps, in O(m³)."""
+        ring, gram = B.ring, B.gram
+        identity = jnp.diag(gram.valid.astype(gram.SY.dtype))
+        R_inv = solve_triangular(padded(jnp.triu(gram.SY), gram.valid), identity)
+        R_inv, D, YY = map(ring.slots.by_slot, (R_inv, jnp.diag(gram.SY), gram.YY))
+        factors = InverseFactors(R_inv, D, YY, 1 / B.scale)
+        return cls(B.space, reciprocal(B.right), reciprocal(B.left), B.rescales, ring, factors)
+
+    def cleared(self, scale: Array) -> Self:
+        return self._replace(factors=self.factors._replace(R_inv=jnp.zeros_like(self.factors.R_inv), gamma=scale))
+
+    def with_pair(self, s: Vector, y: Vector, usable: Array) -> tuple[Self, Array]:
+        pair_scale = 1 / y.max_norm()  # changes no update, and keeps yᵀy in range
+        s, y = pair_scale * s, pair_scale * y
+        sy, yy = s.dot(y), y.dot(y)
+        entry = Entry(self.ring.products(y), sy, sy, yy, sy / yy if self.rescales else self.initial_scale())
+        taken = usable & has_curvature(sy, yy)
+        return self.with_entry(self.ring.push(s, y, taken), entry, taken), taken
+
+    def with_entry(self, pushed: Ring, entry: Entry, taken: Array) -> Self:
+        factors = select(taken, self.factors.extended(self.ring.slots.is_oldest, entry), self.factors)
+        return self._replace(ring=pushed, factors=factors)
+
+    def descent(self, g: Vector, products: Array) -> Vector:
+        """−Hg, given Sᵀg and Yᵀg. The sign goes on the scalars, which saves a pass."""
+        return -self.initial_scale() * g + self.ring.combine(self.weights(-products))
+
+    @property
+    def initial(self) -> Vector | Array:
+        return self.factors.gamma if self.left is None else self.factors.gamma * self.left * self.left
+
+    def initial_scale(self) -> Array:
+        return self.factors.gamma
+
+    def weights(self, products: Array) -> Array:
+        return self.factors.weights(products)
+
+
+class InverseBFGS(SecantMatrix[InverseBFGSOperator], operator=InverseBFGSOperator):
+    """The limited-memory BFGS model H of an inverse Hessian, (2.6) of Byrd, Nocedal and Schnabel.
+
+        H = H₀ + [S, H₀Y] · [R⁻ᵀ(D + YᵀH₀Y)R⁻¹, −R⁻ᵀ; −R⁻¹, 0] · [S, H₀Y]ᵀ
+
+    It is symmetric and positive definite. A pair is refused unless sᵀy > 0. An update costs 2mn
+    multiplications and O(m²).
+
+    Example:
+        >>> H = jaxqn.curvature.InverseBFGS.empty(jnp.zeros(2), memory=5)
+        >>> H, taken = H.update(jnp.array([1.0, 0.0]), jnp.array([2.0, 0.0]))
+        >>> print(H @ jnp.array([2.0, 0.0]))
+        [1. 0.]
+    """
+
+    def inverse(self) -> BFGS:
+        """B = H⁻¹ with the same pairs, in O(m²n)."""
+        return wrap(unwrap(self).inverse())

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._algebra.matrices import dot, is_positive, matmul, matvec
-from jaxqn._algebra.pytrees import PyTree
-from jaxqn._algebra.space import Space
+from jaxqn._algebra.pytrees import PyTree, split
+from jaxqn._algebra.space import Leaf, Space
 from jaxqn._algebra.vectors import Rows, Vector, where
 from jaxqn.curvature._matrix import Matrix, Operator, checked_indices, unwrap, wrap
 
@@ -109,9 +109,8 @@ class CompactOperator(Operator):
         take = self.space.take
         left, right = (None if d is None else Vector((take(d.blocks, indices),)) for d in (self.left, self.right))
         rows = Rows((take(self.rows().blocks, indices, leading=1),))
-        return LowRank(
-            Space.flat(indices.size, self.space.dtype), left, right, self.initial_scale(), rows, self.middle()
-        )
+        space = Space(split(0.0)[1], (Leaf(indices.shape, self.space.dtype, packed=True),))
+        return LowRank(space, left, right, self.initial_scale(), rows, self.middle())
 
 
 class LowRank(CompactOperator):

@@ -2,18 +2,16 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxqn._algebra.matrices import epsilon, is_positive, matmul
-from jaxqn._algebra.placement import while_loop
-from jaxqn._algebra.pytrees import Record, stored_as
+from jaxqn._algebra.matrices import epsilon, is_positive, matmul, matvec
+from jaxqn._algebra.pytrees import Record, while_loop
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Rows, Slots, Table, Vector, where
-from jaxqn._jax.bits import power_099
 from jaxqn._jax.control import finite_and_after
-from jaxqn.curvature._bfgs import BFGSOperator
+from jaxqn.curvature._bfgs import BFGSOperator, InverseBFGSOperator
 from jaxqn.curvature._compact import LowRank, diagonal_of, same_kind
-from jaxqn.curvature._inverse_bfgs import InverseBFGSOperator
 from jaxqn.curvature._matrix import Operator
 from jaxqn.curvature._pairs import Gram, Ring, balance
 
@@ -29,7 +27,7 @@ class DiagonalBFGS(Operator):
     Y: Rows
     slot: Array
     columns: Table  # of R⁻¹, by slot as in `InverseFactors`. A pair changes one row and one column
-    initial_diagonal: Vector = stored_as("units")  # Λ, which does not depend on the scale of f
+    initial_diagonal: Vector  # Λ, which does not depend on the scale of f
     gamma: Array
 
     @staticmethod
@@ -61,9 +59,9 @@ class DiagonalBFGS(Operator):
     def with_pair(self, s: Vector, y: Vector, Sy: Array, eta: Array, usable: Array) -> tuple["DiagonalBFGS", Array]:
         """Replace the oldest pair. The new column of R is Sy + Rη, and R⁻¹ grows as in `extend_inverse`."""
         slot, new = self.slot, self.slots.is_oldest
-        column = jnp.where(new, 1, -(matmul(jnp.where(new, 0, Sy), self.columns.entries) + eta))
+        column = jnp.where(new, 1, -(matvec(self.R_inv, jnp.where(new, 0, Sy)) + eta))
         taken = finite_and_after(usable, jnp.sum(column))
-        columns = self.columns.without_column(slot, taken).with_row(slot, (column,), taken)
+        columns = Table((jnp.where((taken & new)[None, :], 0, self.columns.entries),)).with_row(slot, (column,), taken)
         S, Y = self.S.write(slot, s, taken), self.Y.write(slot, y, taken)
         diagonal = where(taken, learnt_diagonal(self.initial_diagonal, s, y), self.initial_diagonal)
         gamma = 1 / (diagonal * y).dot(y)
@@ -75,9 +73,9 @@ class DiagonalBFGS(Operator):
 
     def descent(self, g: Vector, Sg: Array) -> Vector:
         """−Hg. With γ left out of r until the end, no product has to wait for it."""
-        u = matmul(Sg, self.columns.entries)
+        u = matvec(self.R_inv, Sg)
         r = self.initial_diagonal * (self.Y.combine(u) - g)
-        weights = matmul(self.columns.entries, u + self.gamma * self.Y.products(r))
+        weights = matvec(self.columns.entries, u + self.gamma * self.Y.products(r))
         return self.gamma * r - self.S.combine(weights)
 
     def diagonal(self) -> Vector:
@@ -119,7 +117,14 @@ def learnt_diagonal(diagonal: Vector, s: Vector, y: Vector) -> Vector:
     """
     of_s, of_y = s * s / diagonal, diagonal * y * y
     updated = diagonal / ((of_s * (-1 / of_s.sum()) + 1).map(jnp.maximum, 0) + of_y * (1 / of_y.sum()))
-    return where(updated.map(is_positive), updated, diagonal).map(power_099)
+    return where(updated.map(is_positive), updated, diagonal).map(_shrunk)
+
+
+def _shrunk(a: Array) -> Array:
+    """About a^0.99. The bits of a float are nearly its logarithm, and the true one would add a quarter to a pass."""
+    bits = a.astype(jnp.float32).view(jnp.uint32)
+    one = np.uint32((127 << 16) + (127 << 14))  # what the two shifts make of 1.0
+    return (bits - (bits >> 7) - (bits >> 9) + one).view(jnp.float32).astype(a.dtype)
 
 
 # His value: one update lowers the model's curvature along s to no less than this share.
@@ -213,7 +218,4 @@ class DampedBFGS(Record):
 def _rescaled(ring: Ring, factors: Vector) -> Ring:
     """The pairs for the variables x · factors."""
     S, Y = ring.rows.scaled(factors), ring.rows.scaled(factors.map(jnp.reciprocal))
-    m = ring.memory
-    return ring._replace(
-        rows=Rows(tuple(jnp.concatenate([s[:m], y[m:]]) for s, y in zip(S.blocks, Y.blocks, strict=True)))
-    )
+    return ring._replace(rows=jax.tree.map(lambda s, y: jnp.concatenate([s[: ring.memory], y[ring.memory :]]), S, Y))

@@ -1,4 +1,4 @@
-"""What every quasi-Newton matrix offers: as an `Operator` to the solvers, and inside a `Matrix` to users."""
+"""What every matrix offers, as an `Operator` to the solvers and a `Matrix` to users; and the dense ones."""
 
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from jaxqn._algebra.matrices import matmul
+from jaxqn._algebra.matrices import cholesky_solve, matmul, matvec
 from jaxqn._algebra.pytrees import PyTree, Record, static
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vectors import Rows, Vector
+from jaxqn._algebra.vectors import Rows, Vector, where
 
 WITH_FACTOR = "The BFGS matrices have one, as does the `hess_inv` of 'auto', 'lbfgs', 'corrected-bns' and 'bfgs'."
 
@@ -67,24 +68,11 @@ class Operator(Record):
 
     def with_scaling(self, scaling: Vector | None) -> "Operator":
         """ΣMΣ for a diagonal Σ. If M models an inverse Hessian in the variables Σ⁻¹x, that models it in x."""
-        return self if scaling is None else Scaled(self.space, self, scaling)
+        assert scaling is None, "only a compact matrix can hold a scaling"
+        return self
 
     def without_scaling(self) -> tuple["Operator", Vector | None]:
         return self, None
-
-
-class Scaled(Operator):
-    inner: Operator
-    scaling: Vector
-
-    def apply(self, v: Vector) -> Vector:
-        return self.scaling * self.inner.apply(self.scaling * v)
-
-    def diagonal(self) -> Vector:
-        return self.scaling * self.inner.diagonal() * self.scaling
-
-    def without_scaling(self) -> tuple[Operator, Vector]:
-        return self.inner, self.scaling
 
 
 O = TypeVar("O", bound=Operator, covariant=True)
@@ -241,3 +229,81 @@ def _touched_rows(A: Any, dtype: Any) -> tuple[Array, Array]:
     values = jnp.where(rows < A.shape[0], jnp.asarray(A.data, dtype), 0)
     touched, places = jnp.unique(jnp.minimum(rows, A.shape[0] - 1), size=rows.size, return_inverse=True)
     return touched, jnp.zeros((rows.size, A.shape[1]), dtype).at[places, columns].add(values)
+
+
+class Dense(Operator):
+    """A matrix that is stored entry by entry."""
+
+    entries: Array
+
+    is_symmetric = False
+
+    def apply(self, v: Vector) -> Vector:
+        return self.space.unflatten(matvec(self.entries, self.space.flatten(v)))
+
+    def diagonal(self) -> Vector:
+        return self.space.unflatten(jnp.diag(self.entries))
+
+
+class DenseSymmetric(Dense):
+    """Its factor is NaN unless it is positive definite."""
+
+    is_symmetric = True
+
+    def logdet(self) -> Array:
+        return 2 * jnp.sum(jnp.log(jnp.diag(self.sqrt().entries)))
+
+    def sqrt(self) -> Dense:
+        return Dense(self.space, jnp.linalg.cholesky(self.entries))
+
+
+class CholeskyInverse(Operator):
+    """H = (CᵀC)⁻¹, for upper triangular C."""
+
+    C: Array
+
+    @staticmethod
+    def of(H: Operator) -> "CholeskyInverse":
+        # Factoring H from its far corner gives H = UUᵀ with U upper triangular, and then C = U⁻¹.
+        U = jnp.linalg.cholesky(H.todense()[::-1, ::-1])[::-1, ::-1]
+        return CholeskyInverse(H.space, solve_triangular(U, jnp.eye(len(U), dtype=U.dtype)))
+
+    def apply(self, v: Vector) -> Vector:
+        return self.space.unflatten(cholesky_solve(self.C, self.space.flatten(v)))
+
+    def diagonal(self) -> Vector:
+        return self.space.unflatten(jnp.sum(self.sqrt().entries ** 2, axis=1))
+
+    def logdet(self) -> Array:
+        return -2 * jnp.sum(jnp.log(jnp.abs(jnp.diag(self.C))))
+
+    def sqrt(self) -> Dense:
+        return Dense(self.space, solve_triangular(self.C, jnp.eye(len(self.C), dtype=self.C.dtype)))
+
+
+class Measured(Operator):
+    """ZZᵀ if the solve has measured a positive curvature in every direction, and else the model."""
+
+    model: Operator
+    Z: Rows  # its columns
+    is_measured: Array
+
+    def apply(self, v: Vector) -> Vector:
+        return where(self.is_measured, self.Z.combine(self.Z.products(v)), self.model.apply(v))
+
+    def diagonal(self) -> Vector:
+        squares = Vector(tuple(jnp.sum(block * block, axis=0) for block in self.Z.blocks))
+        return where(self.is_measured, squares, self.model.diagonal())
+
+    def logdet(self) -> Array:
+        return jnp.where(self.is_measured, 2 * jnp.linalg.slogdet(self.space.matrix(self.Z))[1], self.model.logdet())
+
+    def sqrt(self) -> Dense:
+        return Dense(self.space, jnp.where(self.is_measured, self.space.matrix(self.Z).T, self.model.sqrt().todense()))
+
+    def pairs(self) -> tuple[Rows, Rows, Array] | None:
+        return self.model.pairs()
+
+    def without_scaling(self) -> tuple[Operator, Vector | None]:
+        """A method of the same kind takes over the model."""
+        return self.model._replace(space=self.space).without_scaling()

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._algebra.matrices import is_positive
-from jaxqn._algebra.pytrees import PyTree, Record, is_numeric, static, stored_as
+from jaxqn._algebra.pytrees import PyTree, Record, is_numeric, static
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Rows, Slots, Vector
 from jaxqn._checks import static_integer
@@ -51,26 +51,6 @@ class Ring(Record):
     def combine(self, weights: Array) -> Vector:
         """Sa + Yb, for a above b."""
         return self.rows.combine(weights.ravel())
-
-
-class GradientProducts(Record):
-    """Sᵀg, or Sᵀg above Yᵀg, by slot.
-
-    A direction needs them anyway, and their change gives the products with y at no further pass
-    over the history: (3.9) and (3.10) of Byrd, Nocedal and Schnabel.
-    """
-
-    values: Array = stored_as(None)
-
-    def change_to(self, new: Array, factor: Array, old_factor: Array | None = None) -> Array:
-        """The products with factor · y, from those with the new gradient. The old may have a factor of their own."""
-        return factor * (new - self.values) if old_factor is None else factor * new - old_factor * self.values
-
-    def with_newest(self, written: Array, own: Array) -> "GradientProducts":
-        """With the products of a new pair in the slot that `written` marks, if any."""
-        if own.ndim:
-            written, own = written[None, :], own[:, None]
-        return GradientProducts(jnp.where(written, own, self.values))
 
 
 class SecantOperator(CompactOperator):

@@ -10,13 +10,11 @@ from jax import Array
 
 from jaxqn._checks import static_integer
 from jaxqn._methods import registry
+from jaxqn._methods.bns import ScaledBNS
 from jaxqn._methods.lbfgs import LBFGS
-from jaxqn._methods.scaled_bns import ScaledBNS
-from jaxqn._steps.protocol import Definite, Method, Model
-from jaxqn.optax._damped import search_free
+from jaxqn._steps.protocol import Method, Model
 from jaxqn.optax._directions import UnscaledLBFGS
-from jaxqn.optax._searched import across_calls, searched
-from jaxqn.optax._stored import ModelOf
+from jaxqn.optax._transformations import ModelOf, across_calls, search_free, searched
 
 Linesearch: TypeAlias = Literal["wolfe"] | optax.GradientTransformation | None
 
@@ -51,8 +49,7 @@ def lbfgs(
         >>> print(x.round(3))
         [1. 1.]
     """
-    model_of = _lbfgs_model(memory_size, scale_init_precond)
-    return _transformation(model_of, learning_rate, linesearch)
+    return _transformation(_lbfgs_model(memory_size, scale_init_precond), learning_rate, linesearch)
 
 
 def quasi_newton(
@@ -116,7 +113,7 @@ def _is_wolfe(linesearch: Linesearch) -> bool:
 
 
 def _transformation(
-    model_of: ModelOf, learning_rate: optax.ScalarOrSchedule | None, linesearch: Linesearch
+    model_of: ModelOf, learning_rate: Any, linesearch: Linesearch
 ) -> optax.GradientTransformationExtraArgs:
     rate = _schedule(learning_rate)
     if _is_wolfe(linesearch):
@@ -144,7 +141,7 @@ def _model(method: str | Method, has_search: bool = True) -> ModelOf:
         raise ValueError(
             f"`method` {entry.name!r} has a trust region in place of a line search. Use it in jaxqn.minimize."
         )
-    if not (has_search or issubclass(entry.algorithm, Definite)):
+    if not (has_search or entry.is_definite):
         raise ValueError(
             f"`method` {method!r} has a model that may be indefinite, so it needs the Wolfe search. "
             "Use linesearch='wolfe', or a definite method such as 'lbfgs' or 'bfgs'."

@@ -15,11 +15,10 @@ from scipy.optimize import OptimizeWarning
 
 from jaxqn._algebra.matrices import matmul
 from jaxqn._algebra.pytrees import Record
-from jaxqn._api.fits import least_squares
-from jaxqn._checks import one_of
+from jaxqn._api.minimize import least_squares
+from jaxqn._checks import one_of, refuse_unknown
 from jaxqn._results.covariance import of_jacobian
 from jaxqn._results.result import Result, solver_state
-from jaxqn.scipy._options import refuse_unknown
 
 
 class Observations(Record):
@@ -74,9 +73,8 @@ def checked_observations(x: Any, y: Any, sigma: Any, check_finite: bool | None, 
 
     observations = Observations(x, y, sigma, None)
     if nan_policy == "omit":
-        is_missing: Any = (
-            sum(xp.isnan(a).reshape(-1, y.shape[-1]).any(axis=0) for a in ((x, y) if is_array else (y,))) > 0
-        )
+        rows = [a.reshape(-1, y.shape[-1]) for a in ((x, y) if is_array else (y,))]
+        is_missing = xp.isnan(xp.concatenate(rows)).any(axis=0)
         observations = (_masked if is_traced or not is_array else _dropped)(observations, ~is_missing)
     if (sigma := observations.sigma) is not None and sigma.ndim == 2:
         sigma = jnp.linalg.cholesky(sigma)
@@ -165,7 +163,6 @@ def curve_fit(
         observations = observations.broadcast_to(jax.eval_shape(lambda p: f(observations.x, *p), x0).shape or (1,))
     if x0.size > (size := observations.y.size) and method in (None, "lm") and box is None:
         raise TypeError(f"The number of func parameters={x0.size} must not exceed that of the data points, {size}.")
-    # A new function in each call is traced afresh, and so sees what `f` reads as it is now.
     residuals = functools.partial(_residuals, f, _checked_jac(jac))
     result = least_squares(residuals, x0, (observations,), method="lm", bounds=box, **options)
     popt, pcov = _answer(result, None if absolute_sigma else observations.count)
@@ -198,7 +195,7 @@ def _residuals(f: Callable[..., Any], jac: Callable[..., Any] | None, p: Array, 
 def _answer(result: Result, count: Array | None) -> tuple[Array, Array]:
     """As in SciPy, a parameter on its bound has the variance that it would have without."""
     state = lax.stop_gradient(solver_state(result.state))
-    matrix = of_jacobian(state, state.point.detail, jnp.ones(result.x.size, bool), count).matrix
+    matrix = of_jacobian(state, state.point.fit, jnp.ones(result.x.size, bool), count).matrix
     matrix = jnp.where(jnp.isnan(matrix), jnp.inf, matrix)
     return jnp.where(result.success, result.x, jnp.nan), jnp.where(result.success, matrix, jnp.nan)
 

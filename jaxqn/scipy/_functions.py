@@ -1,18 +1,16 @@
-"""The user's objective and its gradient, called on the host as SciPy calls them; finite differences inside a box."""
+"""SciPy's objective, bounds and constraints, called on the host; and finite differences inside a box."""
 
-import concurrent.futures
-import contextlib
 import dataclasses
-import multiprocessing
-import numbers
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 import scipy.sparse
+from scipy.optimize import HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
 
 from jaxqn._checks import real_scalar
+from jaxqn._problems.problem import ConstraintPair
 
 Sides = tuple[np.ndarray, np.ndarray]
 
@@ -78,9 +76,7 @@ class Differences:
                 jacobian[free] = slopes[0]
         return jacobian.T.reshape(*value.shape, x.size)
 
-    def _by_complex_steps(
-        self, fun: Callable[[np.ndarray], np.ndarray], x: np.ndarray, value: np.ndarray
-    ) -> np.ndarray:
+    def _by_complex_steps(self, fun: Callable[..., Any], x: np.ndarray, value: np.ndarray) -> np.ndarray:
         """Im f(x + ih)/h takes no difference, and so loses no digits. Its real part stays inside the box."""
         free, steps = np.flatnonzero(self.free), self._steps(x, float(np.finfo(float).eps))
         points = (x + 1j * steps * (np.arange(x.size) == j) for j in free)
@@ -122,22 +118,6 @@ def checked_step(name: str, step: Any, n: int) -> np.ndarray | None:
     if step.shape not in ((), (1,), (n,)) or not np.all((step > 0) & np.isfinite(step)):
         raise ValueError(f"`{name}` must be one positive number, or one for each of the {n} variables, not {step}.")
     return step
-
-
-@contextlib.contextmanager
-def parallel_map(workers: Any) -> Iterator[Callable[..., Any]]:
-    """The `map` that the option `workers` stands for."""
-    if callable(workers):
-        yield workers
-    elif workers is None or workers == 1:
-        yield map
-    elif isinstance(workers, numbers.Integral) and (workers == -1 or int(workers) > 1):
-        # JAX has threads, so a fork could deadlock.
-        count, context = None if workers == -1 else int(workers), multiprocessing.get_context("spawn")
-        with concurrent.futures.ProcessPoolExecutor(count, context) as pool:
-            yield pool.map
-    else:
-        raise ValueError(f"`workers` must be a number of processes, -1 for all, or a map function, not {workers!r}.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -192,7 +172,7 @@ class Objective:
         """The most that one evaluation adds to `nfev`."""
         return 1 if self.differences is None else 1 + self.differences.cost
 
-    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, x: np.ndarray) -> tuple[Any, Any]:
         self.nfev += 1
         if self.differences is not None:
             f = real_scalar(self._fun(x))
@@ -211,3 +191,86 @@ class Objective:
             raise ValueError(f"The gradient has shape {g.shape}, where x0 has {x.shape}.")
         self.njev += 1
         return f, np.asarray(g, float).ravel()
+
+
+@dataclasses.dataclass
+class Constraint:
+    """lower ≤ fun(x) ≤ upper. `jac` is a function, a constant matrix, or the differences that stand in for it."""
+
+    fun: Function
+    lower: np.ndarray
+    upper: np.ndarray
+    jac: Function | np.ndarray | Differences
+
+    def __call__(self, x: np.ndarray) -> ConstraintPair:
+        """The values and the Jacobian of its equalities; and of its lower sides, and after them its upper ones."""
+        value = self.fun(x).ravel()
+        if self.lower.size not in (1, value.size):
+            raise ValueError(f"{self.fun.name} returns {value.size} values, but `lb` has {self.lower.size}.")
+        if isinstance(self.jac, Differences):
+            jacobian = self.jac.jacobian(self.fun, x, value)
+        else:
+            jacobian = np.atleast_2d(self.jac(x) if callable(self.jac) else self.jac)
+        if jacobian.shape != (value.size, x.size):
+            raise ValueError(f"The Jacobian of {self.fun.name} has shape {jacobian.shape}, not {(value.size, x.size)}.")
+        lower, upper = (np.broadcast_to(side, value.shape) for side in (self.lower, self.upper))
+        equal = lower == upper
+        low, high = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
+        slacks = np.concatenate([value[low] - lower[low], upper[high] - value[high]])
+        of_slacks = np.concatenate([jacobian[low], -jacobian[high]])
+        return ConstraintPair((value[equal] - lower[equal], jacobian[equal]), (slacks, of_slacks))
+
+
+def parse_constraints(constraints: Any, differences: Differences) -> list[Constraint]:
+    if not isinstance(constraints, list | tuple):
+        constraints = [] if constraints is None else [constraints]
+    return [_constraint(f"`constraints`[{i}]", one, differences) for i, one in enumerate(constraints)]
+
+
+def stacked(constraints: list[Constraint], x: np.ndarray) -> dict[str, tuple[np.ndarray, ...]]:
+    """For each kind that there is, the Jacobian and the values of them all."""
+    kinds = zip(*(constraint(x) for constraint in constraints), strict=True)
+    pairs = (tuple(np.concatenate(part, dtype=float) for part in zip(*kind, strict=True)) for kind in kinds)
+    return {name: pair[::-1] for name, pair in zip(ConstraintPair._fields, pairs, strict=False) if pair[0].size}
+
+
+def _constraint(name: str, given: Any, differences: Differences) -> Constraint:
+    n, args = differences.free.size, ()
+    if isinstance(given, dict):
+        upper = {"eq": 0.0, "ineq": np.inf}.get(str(given.get("type")).lower())
+        if upper is None or "fun" not in given or given.keys() - {"type", "fun", "jac", "args"}:
+            raise ValueError(
+                f"{name} must have 'type': 'eq' or 'ineq', and 'fun', and may have 'jac' and 'args'; not {given}."
+            )
+        fun, jac, sides, args = given["fun"], given.get("jac"), (np.zeros(1), np.full(1, upper)), given.get("args", ())
+        args = tuple(args) if isinstance(args, tuple | list) else (args,)
+    elif isinstance(given, LinearConstraint):
+        A = np.asarray(given.A.toarray() if scipy.sparse.issparse(given.A) else given.A, float)
+        if A.shape[1] != n:
+            raise ValueError(f"The matrix of {name} has {A.shape[1]} columns, where x0 has {n} entries.")
+        return Constraint(Function(name, A.dot), *_sides(name, given), A)
+    elif isinstance(given, NonlinearConstraint):
+        fun, jac, sides = given.fun, given.jac, _sides(name, given)
+        # SciPy fills in a strategy where none is given, and the solver's own model does that job.
+        if not isinstance(given.hess, HessianUpdateStrategy | None):
+            raise ValueError(f"jaxqn.scipy.method cannot use the `hess` of {name}. Leave it out, or use trust-constr.")
+        if given.finite_diff_rel_step is not None:
+            step = checked_step("finite_diff_rel_step", given.finite_diff_rel_step, n)
+            differences = dataclasses.replace(differences, absolute=None, relative=step)
+    else:
+        raise TypeError(f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint, not {given!r}.")
+
+    label = f"The `jac` of {name}"
+    jacobian = Function(label, jac, args) if callable(jac) else differences.as_scheme(label, jac)
+    return Constraint(Function(name, fun, args), *sides, jacobian)
+
+
+def _sides(name: str, given: LinearConstraint | NonlinearConstraint) -> tuple[np.ndarray, np.ndarray]:
+    lower, upper = np.broadcast_arrays(np.asarray(given.lb, float), np.asarray(given.ub, float))
+    if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
+        raise ValueError(f"{name} leaves no room. Each entry needs lb <= ub, without NaN.")
+    if np.any(given.keep_feasible & (lower < upper)):
+        raise ValueError(
+            f"jaxqn.scipy.method cannot keep {name} feasible. Only `bounds` always hold; or use trust-constr."
+        )
+    return lower.ravel(), upper.ravel()

@@ -1,7 +1,6 @@
 """`jax.scipy.optimize.minimize`, with its options and statuses."""
 
 import dataclasses
-import functools
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -12,16 +11,16 @@ from jax import Array
 from jax.scipy.optimize import OptimizeResults
 from jax.typing import ArrayLike
 
-from jaxqn._algebra.space import Space
-from jaxqn._api import stepwise
-from jaxqn._checks import UNLIMITED, count, static_integer
+from jaxqn._api.solve import Arguments, checked_problem, solve
+from jaxqn._checks import UNLIMITED, count, refuse_unknown, static_integer
+from jaxqn._driver.state import Solver
 from jaxqn._methods.dense import BFGS
 from jaxqn._methods.lbfgs import LBFGS
-from jaxqn._status import Status, first_of
-from jaxqn._stopping.convergence import GRADIENT_TOLERANCE, Convergence
-from jaxqn._stopping.limits import Limits
-from jaxqn._stopping.protocol import Pass
-from jaxqn.scipy._options import refuse_unknown
+from jaxqn._problems.problem import NO_CONSTRAINTS, Form
+from jaxqn._status import Case, Limits, Status
+from jaxqn._steps.protocol import Pass
+from jaxqn._stopping.probes import GRADIENT_TOLERANCE
+from jaxqn._stopping.rules import Tolerances
 
 LIMITED_MEMORY = "l-bfgs-experimental-do-not-rely-on-this"
 OPTIONS = {
@@ -74,23 +73,16 @@ def minimize(
     # Each evaluation is of the value and the gradient together, so both limits count the same thing.
     maxfun, maxgrad = (count(name, given.get(name, UNLIMITED)) for name in ("maxfun", "maxgrad"))
     unlimited = given.keys().isdisjoint(("maxfun", "maxgrad"))
-    limits = Limits.checked(
-        Space.of(x0).dtype,
-        gtol=0 if gtol is None else gtol,  # the precision limit is then a success, for derivatives too
-        ftol=given.get("ftol"),
-        maxiter=given.get("maxiter", ITERATIONS_PER_VARIABLE * x0.size if unlimited else None),
-        maxfun=jnp.minimum(maxfun, maxgrad),
-    )
+    problem, arrays = checked_problem(Form("minimisation"), x0)
+    maxiter = given.get("maxiter", ITERATIONS_PER_VARIABLE * x0.size if unlimited else None)
+    asked = 0 if gtol is None else gtol  # the precision limit is then a success, for derivatives too
+    limits = Limits.checked(problem.space.dtype, asked, given.get("ftol"), None, maxiter, jnp.minimum(maxfun, maxgrad))
     search_limit = "line_search_maxiter" if is_dense else "maxls"
-    state = stepwise.init_for_adapter(
-        x0,
-        BFGS() if is_dense else LBFGS(static_integer("maxcor", given.get("maxcor", 10))),
-        limits,
-        criterion=JaxCriterion(_checked_norm((options or {}).get("norm", np.inf)), GRADIENT_TOLERANCE * (gtol is None)),
-        max_trials=static_integer(search_limit, given[search_limit]) if search_limit in given else None,
-    )
-    # As in JAX's own, each call traces `fun` afresh, and so sees data that have changed.
-    result = stepwise.resume(functools.partial(fun), state, args)
+    max_trials = static_integer(search_limit, given[search_limit]) if search_limit in given else None
+    chosen = BFGS() if is_dense else LBFGS(static_integer("maxcor", given.get("maxcor", 10)))
+    tolerances = JaxTolerances(_checked_norm((options or {}).get("norm", np.inf)), GRADIENT_TOLERANCE * (gtol is None))
+    solver = Solver.of(problem, chosen, tolerances=tolerances, max_trials=max_trials)
+    result = solve(Arguments(solver, arrays, limits, problem), fun, NO_CONSTRAINTS, args, None, False)
 
     failed_search = 3 if is_dense else 5
     codes: dict[Status, ArrayLike] = {
@@ -103,20 +95,19 @@ def minimize(
     status = jnp.select([result.status == ours.value for ours in codes], list(codes.values()), failed_search)
     status = status.astype(result.status.dtype)
     hess_inv = result.hess_inv.todense() if is_dense else None
-    return OptimizeResults(
-        result.x, status == 0, status, result.fun, result.jac, hess_inv, result.nfev, result.nfev, result.nit
-    )
+    counts = result.nfev, result.nfev, result.nit
+    return OptimizeResults(result.x, status == 0, status, result.fun, result.jac, hess_inv, *counts)
 
 
 @dataclasses.dataclass(frozen=True)
-class JaxCriterion(Convergence):
-    """With JAX's two tests: `gtol` on a norm of any order, and an absolute `ftol`."""
+class JaxTolerances(Tolerances):
+    """JAX's two tests: `gtol` on a norm of any order, and an absolute `ftol`."""
 
     order: float
     least_gtol: float
 
-    def conclude(self, state: None, now: Pass, status: Array) -> Array:
-        point, limits = now.point, now.limits
+    def cases(self, now: Pass) -> list[Case]:
+        point, limits = now.point, now.context.limits
         assert limits.gtol is not None
         size = point.g_norm
         if self.order != np.inf:
@@ -126,9 +117,8 @@ class JaxCriterion(Convergence):
         cases = [(size <= jnp.maximum(limits.gtol, self.least_gtol), Status.CONVERGED)]
         if limits.ftol is not None:
             small = (limits.ftol > 0) & (now.before.f - point.f < limits.ftol)
-            cases.append((now.moved & ~now.failed & small, Status.SMALL_DECREASE))
-        now = dataclasses.replace(now, limits=limits._replace(gtol=None, ftol=None))
-        return super().conclude(state, now, first_of(status, *cases))
+            cases.append((now.moved & (now.status == Status.RUNNING.value) & small, Status.SMALL_DECREASE))
+        return cases
 
 
 def _checked_norm(order: Any) -> float:

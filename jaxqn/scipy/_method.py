@@ -1,25 +1,89 @@
-"""A custom method for `scipy.optimize.minimize`."""
+"""A custom method for `scipy.optimize.minimize`, with L-BFGS-B's options."""
 
+import collections
+import concurrent.futures
+import contextlib
 import dataclasses
 import inspect
+import multiprocessing
+import numbers
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from scipy.optimize import OptimizeResult
+from scipy.optimize import Bounds, OptimizeResult
 
+from jaxqn._algebra.vectors import Rows, Vector
 from jaxqn._api import stepwise
-from jaxqn._problems.evaluation import ConstraintPair
+from jaxqn._api.solve import Arguments, checked_problem, sides_of_pairs, started
+from jaxqn._checks import count, refuse_unknown, static_integer, tolerance
+from jaxqn._driver.state import Solver
+from jaxqn._eager.host import HostSolve
+from jaxqn._methods import registry
+from jaxqn._methods.bns import CORRECTIONS, CorrectedBNS, ScaledBNS
+from jaxqn._methods.lbfgs import LBFGS
+from jaxqn._methods.lsr1 import LSR1
+from jaxqn._problems.problem import ConstraintPair, Evaluation, Form, Problem
 from jaxqn._results.result import State
-from jaxqn._status import Status
-from jaxqn._stopping.limits import Limits
-from jaxqn.scipy._constraints import Constraint, parse_bounds, parse_constraints, stacked
-from jaxqn.scipy._functions import Differences, Objective, Sides, checked_step, parallel_map
-from jaxqn.scipy._host import HostSolve
+from jaxqn._status import Limits, Status
+from jaxqn._steps.protocol import Method
+from jaxqn.scipy._functions import Constraint, Differences, Objective, checked_step, parse_constraints, stacked
 from jaxqn.scipy._matrices import InverseHessian
-from jaxqn.scipy._options import Options
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The tolerances and limits default to L-BFGS-B's, so that a swap stops where its user expects."""
+
+    method: str | Method = "auto"
+    maxcor: int | None = None
+    ftol: float | None = 1e7 * float(np.finfo(float).eps)
+    gtol: float | None = 1e-5
+    maxfun: int = 15000
+    maxiter: int = 15000
+    maxls: int | None = None
+    eps: Any = None
+    finite_diff_rel_step: Any = None
+    workers: Any = None
+    disp: int | None = None
+    iprint: int = -1
+
+    @staticmethod
+    def of(given: dict[str, Any]) -> "Options":
+        known = ["tol", *(field.name for field in dataclasses.fields(Options))]
+        # None asks for the default. It is also how an argument from a later SciPy will arrive when unused.
+        given = {name: value for name, value in given.items() if value is not None or name in ("ftol", "gtol")}
+        refuse_unknown(given, known, "jaxqn.scipy.method")
+        if "tol" in given:
+            given = dict.fromkeys(("ftol", "gtol"), tolerance("tol", given.pop("tol"), float)) | given
+        for name in given.keys() & {"maxfun", "maxiter"}:
+            limit = given[name]
+            given[name] = int(count(name, np.floor(limit) if isinstance(limit, float) else limit))
+        return Options(**given)
+
+    @property
+    def print_period(self) -> int:
+        """Iterations between two printed lines; 0 for the summary alone; negative for silence."""
+        return int(self.iprint) if self.disp is None else int(self.disp) or -1
+
+    def solver(self, problem: Problem) -> Solver:
+        """With `maxcor` pairs, and `maxls` trials in a search."""
+        method = registry.options_of(self.method)
+        if self.maxls is not None and isinstance(method, LSR1):
+            raise ValueError("`maxls` limits a line search, and LSR1 has none.")
+        if self.maxcor is not None:
+            if not hasattr(method, "memory"):
+                raise ValueError(f"`maxcor` is for a limited-memory method, which {self.method!r} is not.")
+            memory, more = static_integer("maxcor", self.maxcor), {}
+            # A short memory does not hold all the pairs that would correct a new one.
+            if isinstance(method, CorrectedBNS):
+                more = {"corrections": min(method.corrections or 0, memory - 1)}
+            method = LBFGS() if isinstance(method, ScaledBNS) and memory <= CORRECTIONS else method
+            method = dataclasses.replace(method, memory=memory, **more)
+        max_trials = None if self.maxls is None else static_integer("maxls", self.maxls)
+        return Solver.of(problem, method, max_trials=max_trials)
 
 
 def method(
@@ -56,9 +120,8 @@ def method(
     """
     for name, given in {"hess": hess, "hessp": hessp}.items():
         if given is not None:
-            warnings.warn(
-                f"jaxqn.scipy.method does not use Hessian information ({name}).", RuntimeWarning, stacklevel=3
-            )
+            text = f"jaxqn.scipy.method does not use Hessian information ({name})."
+            warnings.warn(text, RuntimeWarning, stacklevel=3)
     chosen, x = Options.of(options), _checked_start(x0)
     box, notify = parse_bounds(bounds, x.size), _notifier(callback)
     absolute = checked_step("eps", chosen.eps, x.size)
@@ -83,7 +146,7 @@ class Run:
 
     objective: Objective
     constraints: list[Constraint]
-    box: Sides
+    box: tuple[np.ndarray, np.ndarray]
     options: Options
     notify: Callable[[np.ndarray, float], Any]
     nit: int = 0
@@ -104,25 +167,26 @@ class Run:
         x0 = np.clip(x0, *self.box) if np.all(self.box[0] <= self.box[1]) else x0
         bounded = not (np.isneginf(self.box[0]).all() and np.isposinf(self.box[1]).all())
         options, told = self.options, stacked(self.constraints, x0)
-        method, max_trials = options.resolved(("bounds",) * bounded + told.given)
-        state = stepwise.init_for_adapter(
-            x0,
-            method,
-            Limits.checked(x0.dtype, options.gtol, options.ftol, maxiter=options.maxiter - self.nit),
-            bounds=self.box if bounded else None,
-            likes=ConstraintPair(*(pair and pair[0] for pair in told)),
-            max_trials=max_trials,
-        )
-        solve = HostSolve(state)
-        solve.tell(*self.objective(solve.trial), told)
+        problem, own = checked_problem(Form("minimisation"), x0, self.box if bounded else None, None, None, tuple(told))
+        problem = problem.returning(None, *(told[name][1] if name in told else None for name in ConstraintPair._fields))
+        limits = Limits.checked(x0.dtype, options.gtol, options.ftol, None, options.maxiter - self.nit, None)
+        arguments = Arguments(options.solver(problem), own, limits, problem)
+        solve = HostSolve(jax.device_get(jax.jit(started)(arguments)), _work)
+        solve.tell(self._evaluated(np.array(solve.trial.blocks[0]), told))
         while solve.status == Status.RUNNING:
             if not self._can_evaluate():
-                return solve.state, Status.MAXFUN
-            x = solve.trial
-            f, g = self.objective(x)
-            if solve.tell(f, g, stacked(self.constraints, x)) and self._is_stopped_at(x, float(f)):
-                return solve.state, Status.STOPPED
-        return solve.state, solve.status
+                return State(solve.state), Status.MAXFUN
+            evaluation = self._evaluated(x := np.array(solve.trial.blocks[0]))
+            if solve.tell(evaluation) and self._is_stopped_at(x, float(evaluation.value)):
+                return State(solve.state), Status.STOPPED
+        return State(solve.state), Status(solve.status)
+
+    def _evaluated(self, x: np.ndarray, told: dict[str, Any] | None = None) -> Evaluation:
+        f, g = self.objective(x)
+        if not (told := told or stacked(self.constraints, x)):
+            return Evaluation(f, Vector((g,)), None)
+        c, A = {name: c for name, (_, c) in told.items()}, np.concatenate([A for A, _ in told.values()])
+        return Evaluation(f, Vector((g,)), None, ConstraintPair(**c), Rows((A,)))  # type: ignore[arg-type]
 
     def _can_evaluate(self) -> bool:
         return self.objective.nfev + self.objective.cost <= self.options.maxfun
@@ -171,6 +235,8 @@ def _notifier(callback: Any) -> Callable[[np.ndarray, float], Any]:
     return lambda x, f: callback(x.copy())
 
 
+# What solves of each kind have done in NumPy, towards compiling.
+_work: collections.Counter = collections.Counter()
 # L-BFGS-B's codes, and that of `scipy.optimize.minimize` for a callback's stop. Any other end is ABNORMAL.
 CODES = {Status.CONVERGED: 0, Status.SMALL_DECREASE: 0, Status.MAXITER: 1, Status.MAXFUN: 1, Status.STOPPED: 99}
 ABNORMAL = 2
@@ -199,12 +265,8 @@ def outcome(state: State, status: Status, nit: int, objective: Objective, option
         hess_inv=InverseHessian(hess_inv),
     )
     # SLSQP's Lagrangian is f − λᵀc, with the equalities first.
-    parts = [
-        sign * np.asarray(part)
-        for sign, part in ((-1, result.multipliers), (1, result.inequality_multipliers))
-        if part is not None
-    ]
-    if parts:
+    signed = (-1, result.multipliers), (1, result.inequality_multipliers)
+    if parts := [sign * np.asarray(part) for sign, part in signed if part is not None]:
         found.update(multipliers=np.concatenate(parts), maxcv=float(result.violation))
     return found
 
@@ -239,3 +301,36 @@ def _advice(status: Status, objective: Objective, options: Options) -> str | Non
                 "Give `jac`, or if f is noisy a larger `eps`; and check that f is smooth here."
             )
     return None
+
+
+@contextlib.contextmanager
+def parallel_map(workers: Any) -> Iterator[Callable[..., Any]]:
+    """The `map` that the option `workers` stands for."""
+    if callable(workers):
+        yield workers
+    elif workers is None or workers == 1:
+        yield map
+    elif isinstance(workers, numbers.Integral) and (workers == -1 or int(workers) > 1):
+        # JAX has threads, so a fork could deadlock.
+        count, context = None if workers == -1 else int(workers), multiprocessing.get_context("spawn")
+        with concurrent.futures.ProcessPoolExecutor(count, context) as pool:
+            yield pool.map
+    else:
+        raise ValueError(f"`workers` must be a number of processes, -1 for all, or a map function, not {workers!r}.")
+
+
+def parse_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and upper bound of each variable, infinite where there is none."""
+    sides: tuple[Any, ...]
+    try:
+        if isinstance(bounds, Bounds):
+            sides = bounds.lb, bounds.ub
+        else:
+            pairs = [(None, None)] if bounds is None else list(bounds)
+            sides = tuple([np.asarray(end).item() for end in side] for side in sides_of_pairs(pairs))
+        lower, upper = (np.broadcast_to(np.asarray(side, float), n) for side in sides)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`bounds` must be a scipy.optimize.Bounds, or a (min, max) pair for each of the {n} variables."
+        ) from error
+    return lower, upper

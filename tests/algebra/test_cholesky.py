@@ -6,6 +6,8 @@ from jaxqn._algebra.matrices import bfgs_factor, cholesky_solve
 from tests.reference import updates
 from tests.reference.samples import assert_close, definite, pairs
 
+pytestmark = pytest.mark.float64
+
 
 def qr_factor(C, s, y):
     """Hauser's (3.13), as it stands."""

@@ -3,6 +3,8 @@ import pytest
 from jaxqn._algebra.matrices import rotate, rotation
 from tests.reference.samples import assert_close
 
+pytestmark = pytest.mark.float64
+
 
 @pytest.mark.parametrize("size", [1, 1e-200, 1e200])
 @pytest.mark.parametrize(("a", "b", "r"), [(3, 4, 5), (-3, 4, 5), (0, -2, 2), (-2, 0, 2)])

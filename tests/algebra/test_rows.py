@@ -1,9 +1,12 @@
 import jax
 import numpy as np
+import pytest
 
 from jaxqn._algebra.vectors import Rows, Vector
 from jaxqn._jax.control import select
 from tests.reference.samples import assert_close
+
+pytestmark = pytest.mark.float64
 
 rng = np.random.default_rng(0)
 W, V, K = rng.normal(size=(3, 10)), rng.normal(size=10), rng.normal(size=(3, 3))

@@ -5,6 +5,8 @@ import pytest
 
 from jaxqn._algebra.space import PACKING_LIMIT, Space
 
+pytestmark = pytest.mark.float64
+
 rng = np.random.default_rng(0)
 real = lambda *shape: rng.normal(size=shape)
 LARGE = (2, PACKING_LIMIT // 2)

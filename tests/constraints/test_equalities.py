@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxqn
 from jaxqn import Status
 
+pytestmark = pytest.mark.float64
+
 
 @jax.jit
 def exchange(state, value, gradient, equality):

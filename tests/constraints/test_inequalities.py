@@ -12,6 +12,8 @@ from jaxqn import Status
 from tests.constraints import hard
 from tests.objectives import assert_close, assert_identical
 
+pytestmark = pytest.mark.float64
+
 DTYPES = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 # Problem 71 of Hock and Schittkowski, and its solution.
 HS71 = {"bounds": (1, 5), "equality": lambda x: x @ x - 40, "inequality": lambda x: {"volume": jnp.prod(x) - 25}}

@@ -3,9 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxqn
+
+pytestmark = pytest.mark.float64
 
 
 def test_all_three_kinds_against_central_differences():

@@ -10,9 +10,11 @@ from numpy.testing import assert_allclose
 
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Rows, Vector
-from jaxqn._sqp.quadratic import Answer, QuadraticProgram, interior_point, joined, parts, solve_program
+from jaxqn._sqp.subproblem import Answer, QuadraticProgram, interior_point, joined, parts, solve_program
 from jaxqn.curvature._diagonal_bfgs import DampedBFGS
 from tests.reference.updates import bfgs
+
+pytestmark = pytest.mark.float64
 
 N, MEMORY, EQUALITIES, T = 6, 3, 2, 5
 
@@ -22,7 +24,7 @@ def vector(array):
 
 
 def dense(B):
-    U, V = np.parts(np.asarray(B.unrolled().blocks[0]), 2)
+    U, V = np.split(np.asarray(B.unrolled().blocks[0]), 2)
     return (np.eye(N) + U.T @ U - V.T @ V) / np.outer(*2 * [B.units.blocks[0]])
 
 

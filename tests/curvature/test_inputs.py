@@ -10,6 +10,8 @@ from tests.curvature.cases import N, built, dense
 from tests.reference import updates
 from tests.reference.samples import assert_close, pairs
 
+pytestmark = pytest.mark.float64
+
 WIDE = (3, 2**13)
 SIZE = 3 + 3 * 2**13 + 4 + 1
 

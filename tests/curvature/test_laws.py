@@ -7,10 +7,12 @@ from numpy.linalg import eigvalsh, inv
 
 from jaxqn import curvature
 from jaxqn.curvature._pairs import Gram
-from jaxqn.curvature._sr1 import Corrections, Products
+from jaxqn.curvature._rank_one import Corrections, Products
 from tests.curvature.cases import CASES, INITIALS, M, N, built, dense, fed, over
 from tests.reference import updates
 from tests.reference.samples import assert_close, definite, pairs
+
+pytestmark = pytest.mark.float64
 
 S, Y = pairs(0, 2 * M + 2, N)
 HESSIAN = definite(np.random.default_rng(1), N, 2, 9)

@@ -14,6 +14,8 @@ from jaxqn.curvature._pairs import Gram
 from tests.curvature.cases import CASES, INITIALS, M, N, built, dense, fed, over
 from tests.reference.samples import assert_close, pairs
 
+pytestmark = pytest.mark.float64
+
 S, Y = pairs(0, M + 2, N)
 U, V = np.random.default_rng(1).normal(size=(2, N))
 A = np.array([[0, 0], [2, 0], [0, 0], [1, -1], [0, 3], [0, 0], [0.5, 0]])

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxqn
 from tests.objectives import METHODS, assert_close, assert_identical
 
+pytestmark = pytest.mark.float64
+
 Q, MASK, X0 = np.array([[3.0, 1, 1], [1, 2, 0.5], [1, 0.5, 4]]), np.array([False, True, False]), np.array([1.0, 2, 3])
 # The others' minimiser, for each unit of the fixed entry.
 PROFILE = np.insert(-np.linalg.solve(Q[np.ix_(~MASK, ~MASK)], Q[~MASK, 1]), 1, 1)

@@ -12,6 +12,8 @@ import jaxqn
 from jaxqn import Status
 from tests.objectives import BOUNDED, assert_identical
 
+pytestmark = pytest.mark.float64
+
 RAW, PROGRESS = load_diabetes(return_X_y=True, scaled=False)
 X, Y = (RAW - RAW.mean(axis=0)) / RAW.std(axis=0), PROGRESS - PROGRESS.mean()
 

@@ -12,6 +12,8 @@ from bench import problems
 from jaxqn import Status
 from tests.objectives import assert_close, assert_identical, full_jit
 
+pytestmark = pytest.mark.float64
+
 DTYPES = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 T = np.linspace(0, 4, 30)
 Y = 3 * np.exp(-1.3 * T) + 0.5 + 0.05 * np.random.default_rng(0).normal(size=30)
@@ -219,7 +221,11 @@ def test_a_jacobian_past_the_limit_is_refused_or_left_out():
 
 @pytest.mark.parametrize(
     ("options", "words"),
-    [({"loss": "l2"}, "`loss` must be one of"), ({"f_scale": 0}, "`f_scale`"), ({"method": "newton"}, "choose 'lm'")],
+    [
+        ({"loss": "l2"}, "`loss` must be one of"),
+        ({"f_scale": 0}, "`f_scale`"),
+        ({"method": "newton"}, "Choose one of .*'lm'"),
+    ],
 )
 def test_misuse(options, words):
     with pytest.raises(ValueError, match=words):

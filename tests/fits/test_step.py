@@ -6,8 +6,10 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
-from jaxqn._least_squares.step import SVD, LinearModel, acceleration, second_order_term, within_box
+from jaxqn._least_squares.step import SVD, LinearModel, acceleration, secant_term, within_box
 from jaxqn._problems.point import Fit
+
+pytestmark = pytest.mark.float64
 
 N = 4
 FREE = np.ones(N, bool)
@@ -65,7 +67,7 @@ def quadratic_residuals():
 
 def test_s_meets_its_secant_equation():
     T, s, _, old, new = quadratic_residuals()
-    S, _ = second_order_term(np.eye(N), s, np.ones(N), old, new)
+    S, _ = secant_term(np.eye(N), s, np.ones(N), old, new)
     assert_allclose(S, S.T)
     assert_allclose(S @ s, new.r @ (T @ s), rtol=1e-9)
 

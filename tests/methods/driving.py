@@ -79,14 +79,12 @@ def model_of(method, n=N, dtype=np.float64):
 
 
 def _point(x, f, g):
-    return Point(
-        x=Vector((x,)), f=f, g=Vector((g,)), g_norm=jnp.max(jnp.abs(g)), aux=None, reduced_gradient=None, detail=None
-    )
+    return Point(Vector((x,)), f, Vector((g,)), jnp.max(jnp.abs(g)))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _reset(rule, model, x, f, g, scale):
-    restart = Restart(point=_point(x, f, g), step=Vector((-scale * g,)), scale=scale, live=jnp.array(True))
+    restart = Restart(point=_point(x, f, g), step=Vector((-scale * g,)), scale=scale, forgets=jnp.array(True))
     return rule.reset(model, restart)
 
 

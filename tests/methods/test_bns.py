@@ -14,6 +14,8 @@ from tests.methods.driving import CURVED, QUADRATIC, M, N, convex, gamma, model_
 from tests.reference import corrected_bns, updates
 from tests.reference.samples import assert_close
 
+pytestmark = pytest.mark.float64
+
 MILD = convex(1)
 
 

@@ -11,6 +11,8 @@ from tests.methods.driving import CURVED, M, N, gamma, model_of, run, turn
 from tests.reference import broyden_class, updates
 from tests.reference.samples import assert_close, definite, pairs
 
+pytestmark = pytest.mark.float64
+
 ALGORITHMS = ["3.1", "3.2", "3.3"]
 
 

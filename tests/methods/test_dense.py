@@ -11,6 +11,8 @@ from tests.methods.driving import CURVED, QUADRATIC, N, convex, exact, gamma, mo
 from tests.reference import updates
 from tests.reference.samples import assert_close
 
+pytestmark = pytest.mark.float64
+
 HESSIAN = np.array([QUADRATIC.g(e) for e in np.eye(N)])
 
 

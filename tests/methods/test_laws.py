@@ -8,17 +8,20 @@ import pytest
 from jaxqn import LRHR, SR1, BroydenClass, CorrectedBNS, SSBroyden
 from jaxqn._algebra.vectors import Vector
 from jaxqn._methods import registry
-from jaxqn._methods.scaled_bns import ScaledBNS
-from jaxqn._steps.protocol import Definite, FullMatrix, Model
+from jaxqn._methods.bns import ScaledBNS
+from jaxqn._steps.protocol import Model
 from jaxqn.curvature._matrix import wrap
 from tests.methods.driving import CURVED, QUADRATIC, SCALE, M, N, convex, model_of, restarted, run, turn
 from tests.reference.samples import assert_close
+
+pytestmark = pytest.mark.float64
 
 # Every registered model, with a short memory if it has one; and the options that change a formula.
 METHODS = {
     **{
         entry.name: entry.options(M) if hasattr(entry.options, "memory") else entry.options()
-        for entry in registry.entries(ability=Model)
+        for entry in registry.entries()
+        if issubclass(entry.algorithm, Model)
     },
     "broyden-3.2": BroydenClass(M, algorithm="3.2"),
     "broyden-3.3": BroydenClass(M, algorithm="3.3"),
@@ -51,7 +54,7 @@ def test_symmetry_definiteness_and_descent_while_the_memory_wraps(method):
     for step in run(method, CURVED, STEPS):
         assert_close(step.H, step.H.T)
         assert_close(step.diagonal, np.diag(step.H))
-        assert not isinstance(model_of(method), Definite) or np.linalg.eigvalsh(step.H)[0] > 1e-4
+        assert not registry.entry_of(method).is_definite or np.linalg.eigvalsh(step.H)[0] > 1e-4
         assert step.d_new @ step.g_new < 0
 
 
@@ -110,7 +113,7 @@ def test_only_a_full_matrix_grows_faster_than_n(method):
         state = jax.eval_shape(model_of(method, n).init, Vector((np.zeros(n),)))
         return sum(leaf.size for leaf in jax.tree.leaves(state))
 
-    assert (size(2000) > 2 * size(1000)) == isinstance(model_of(method), FullMatrix)
+    assert (size(2000) > 2 * size(1000)) == registry.entry_of(method).is_dense
 
 
 @over()

@@ -7,12 +7,14 @@ from numpy.linalg import eigh, norm
 
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Vector
-from jaxqn._methods.lsr1 import SLACK, Spectrum, _learn, trust_region_step
+from jaxqn._methods.lsr1 import Spectrum, _learn, trust_region_step
 from jaxqn.curvature._pairs import Gram
-from jaxqn.curvature._sr1 import Corrections, Products, RescaledSR1
+from jaxqn.curvature._rank_one import Corrections, Products, RescaledSR1
 from tests.reference import trust_region as reference
 from tests.reference import updates
 from tests.reference.samples import assert_close, definite, pairs
+
+pytestmark = pytest.mark.float64
 
 M, SIGMA = 4, 1.5
 
@@ -30,7 +32,7 @@ def check(S, Y, B, g, radius, dtype=np.float64, tolerance=1e-8):
     h, weights, predicted = map(np.asarray, compact_step(gram, *map(cast, (Q @ g / norm(g), norm(g), radius)), len(g)))
     p, model = -h * g + weights @ Q, lambda p: g @ p + p @ B @ p / 2
     assert weights.dtype == dtype
-    assert norm(p) <= (SLACK + tolerance) * radius
+    assert norm(p) <= (1.001 + tolerance) * radius
     # A step that uses the slack is exact for its own length.
     assert model(p) == pytest.approx(model(reference.solve(B, g, max(radius, norm(p)))), rel=tolerance)
     assert predicted == pytest.approx(-model(p), rel=tolerance)

@@ -13,6 +13,8 @@ from tests.methods.driving import CURVED, SCALE, M, N, Problem, convex, exact, m
 from tests.reference import reduced_hessian, updates
 from tests.reference.samples import assert_close
 
+pytestmark = pytest.mark.float64
+
 FORMS = {"implicit": LRHR(M, "implicit"), "explicit": LRHR(M, "explicit")}
 CONSTANT = LRHR(M, "explicit", reinitialize=False, reorthogonalize=False)
 EASY = convex(0, condition=10)

@@ -15,6 +15,8 @@ from numpyro.infer.autoguide import AutoDelta
 import jaxqn
 from tests.objectives import assert_close
 
+pytestmark = pytest.mark.float64
+
 INPUTS = np.linspace(-2, 2, 40, dtype="float32")[:, None]
 TARGETS = np.sin(2 * INPUTS)  # a straight line leaves an error of 0.5
 

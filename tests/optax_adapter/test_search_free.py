@@ -10,6 +10,8 @@ import jaxqn
 from tests.objectives import CENTRE, METHODS, assert_close, assert_identical, bowl
 from tests.optax_adapter.looping import each_form, stepper, train
 
+pytestmark = pytest.mark.float64
+
 DEFINITE = [method for method in METHODS if method not in ("sr1", "lsr1", "rhr")]  # `lrhr` runs the code of `rhr`
 
 

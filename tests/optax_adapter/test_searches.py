@@ -14,6 +14,8 @@ import jaxqn
 from tests.objectives import CENTRE, assert_close, bowl, valley
 from tests.optax_adapter.looping import FORMS, each_form, each_search, loop, stepper, train
 
+pytestmark = pytest.mark.float64
+
 START = np.array([-1.2, 1, -1.2, 1])
 
 

@@ -15,6 +15,8 @@ import jaxqn
 from tests.objectives import LINE_METHODS, assert_close, assert_identical, bowl, distance, valley
 from tests.optax_adapter.looping import FORMS, each_form, loop, stepper, train
 
+pytestmark = pytest.mark.float64
+
 
 @each_form
 def test_complex_mixed_and_empty_leaves_under_strict_promotion(form):
@@ -86,6 +88,7 @@ def test_map_params():
 
 @each_form
 @pytest.mark.parametrize("axis", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit], ids=str)
+@pytest.mark.two_devices
 def test_the_history_is_sharded_like_the_parameters(form, axis):
     mesh = jax.make_mesh((2,), ("d",), axis_types=(axis,))
     specs = {"rows": jax.P("d"), "columns": jax.P(None, "d"), "small": jax.P()}

@@ -1,5 +1,6 @@
 """`jaxqn.scipy.method` inside SciPy and scikit-learn. Most problems have two variables, to share their programs."""
 
+import collections
 import concurrent.futures
 import pickle
 
@@ -13,6 +14,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen,
 from scipy.sparse.linalg import LinearOperator
 
 import jaxqn
+from jaxqn.scipy import _method
 
 X0 = np.array([-1.2, 1.0])
 
@@ -229,7 +231,8 @@ def test_equalities_that_contradict_each_other_fail():
     assert (found.success, found.status) == (False, 2) and "INFEASIBLE" in found.message
 
 
-def test_both_kinds_of_callback_see_each_iterate():
+def test_both_kinds_of_callback_see_each_iterate(monkeypatch):
+    monkeypatch.setattr(_method, "_work", collections.Counter())  # so both solves run in NumPy
     points, results = [], []
     found = solve(callback=points.append)
     solve(callback=lambda intermediate_result: results.append(intermediate_result))
@@ -278,11 +281,11 @@ def test_failures(fun, jac, cause):
 
 @pytest.mark.parametrize("constraints", [(), LinearConstraint([[1, 1]], 0, 0)], ids=["Wolfe", "merit"])
 def test_maxls_limits_each_search(constraints):
-    """f is finite only at x0, so that all four searches fail, and so does every probe."""
+    """f is finite only at x0, so that the search fails, and so does every probe."""
     fun = lambda x: 1.0 if x.tolist() == [0, 0] else np.nan
     options = ({"maxls": maxls, "maxcor": 1} for maxls in (2, 5))
     short, long = (solve(fun, [0, 0], jac=lambda x: [1, 2], constraints=constraints, options=each) for each in options)
-    assert short.status == long.status == 2 and long.nfev - short.nfev == 4 * (5 - 2) and short.nfev < 60
+    assert short.status == long.status == 2 and long.nfev - short.nfev == 5 - 2 and short.nfev < 60
 
 
 def test_method_and_maxcor_choose_the_model():

@@ -9,6 +9,8 @@ import pytest
 
 from jaxqn._steps.wolfe import MAX_TRIALS, Bracket, Noise, Wolfe
 
+pytestmark = pytest.mark.float64
+
 WEAK, STRONG = Wolfe(), Wolfe(c2=0.1, strong=True)
 
 

@@ -19,7 +19,7 @@ from jax.flatten_util import ravel_pytree
 import jaxqn
 from jaxqn import Status
 from jaxqn._methods import registry
-from jaxqn._saving.upgrades import FORMAT
+from jaxqn._saving.formats import FORMAT
 from jaxqn._steps.protocol import RootMethod
 from tests.objectives import BOUNDED, LINE_METHODS, bowl, valley
 
@@ -253,7 +253,7 @@ def write_training(path, case):
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    for name, case in SOLVES[FORMAT].items():
+    for name, case in SOLVES.get(FORMAT, {}).items():
         if not (path := FOLDER / f"format-{FORMAT}" / f"{name}.npz").exists():
             write_solve(path, case)
     for name, case in TRAININGS.items():

@@ -12,6 +12,8 @@ from jaxqn import Status
 from tests.objectives import assert_close
 from tests.stored.cases import FOLDER, SOLVES, TRAININGS, flat, training_path
 
+pytestmark = pytest.mark.float64
+
 CASES = [(version, name) for version in SOLVES for name in SOLVES[version]]
 # What release 0.2 read from each of them.
 READINGS = np.load(FOLDER / "read-by-0.2.npz")
@@ -47,7 +49,7 @@ def test_a_solve_opens_whole_and_goes_on_to_the_answer(version, name):
 def test_the_point_that_ask_gave_may_be_told_after_an_upgrade(moment):
     case, state = SOLVES[2][f"plain-{moment}"], opened(2, f"plain-{moment}")
     state = jax.tree.map(lambda a, state=state: 0 * a - 1 if a is state.status else a, state)
-    state = jaxqn.import_state(jaxqn.export_state(state) | {"maxfun": np.int32(500)}, case.x0)
+    state = jaxqn.import_state(jaxqn.export_state(state) | {"limits.maxfun": np.int32(500)}, case.x0)
     before, evaluate = state, jax.jit(jax.value_and_grad(case.fun))
     np.testing.assert_array_equal(flat(jaxqn.ask(state)), READINGS[f"2/plain-{moment}/ask"])
     while state.status == Status.RUNNING:

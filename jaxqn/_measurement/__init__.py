@@ -1,1 +1,0 @@
-"""The curvature of f at one point, from its gradients at points nearby."""

@@ -1,0 +1,247 @@
+"""The Hessian as rows z that are conjugate and of unit curvature, each from a probe. Newton's step is −Σ(zᵀg)z.
+
+Few variables get all n rows. Many get those of conjugate gradients, which are used once and not kept.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqn._algebra.matrices import dot, entry, is_positive, one_hot
+from jaxqn._algebra.pytrees import Record
+from jaxqn._algebra.space import Space
+from jaxqn._algebra.vectors import Rows, Vector, where
+from jaxqn._jax.control import select
+from jaxqn._problems.point import ActiveSet
+from jaxqn._steps.protocol import Pass
+from jaxqn._stopping.probes import DIGITS, GRADIENT_TOLERANCE, LOCAL, Pair, Reading, Shape, Trial
+from jaxqn.curvature._matrix import Measured, Operator
+
+# Up to this n every direction is probed. That takes n evaluations, and two n × n arrays for each problem.
+COMPLETE_LIMIT = 100
+# Of conjugate gradients. Each of these random probes halves the digits by which the diagonal is wrong.
+RANDOM_PROBES = 8
+# The share of the random vector in the first residual, and what may be left of one of its entries.
+STIR, REDUCTION = 0.1, 0.03
+# Evaluations for them, beside an eighth of the solve's; and five times as many once there is cause for doubt.
+BUDGET = 50
+# Beyond this ε‖Dz‖ the recurrence may break down.
+REFINED, REFINEMENTS = 2e-3, 3
+
+Update = tuple[Any, Vector]  # the new rows, and a probe
+
+
+class Basis(Record):
+    """H⁻¹ = ZᵀZ, by Gram–Schmidt on the axes: each is made conjugate to the earlier rows before it is probed.
+
+    That works like a QR factorisation of a design matrix. Differences along the axes themselves would work like
+    its normal equations, and lose half the digits.
+    """
+
+    Z: Rows  # a row that is pending holds its axis, and one that is flat is 0
+    Y: Rows  # ZH, for the rows that are convex
+    D: Vector
+    shapes: Array
+    u: Array  # Newton's step is Zᵀu
+    noises: Array  # of a slope along each row that is soft, and else 0
+    lengths: Array  # of each axis, for a probe with sᵀy = 1. If its row is not convex, minus that of its last probe
+    length: Array  # of the axis, for the next probe
+    x0: Vector
+    g0: Vector
+
+    @staticmethod
+    def start(x: Vector, guess: Operator | None) -> "Basis":
+        Z, shapes = Rows.zeros(x.size, x), jnp.full(x.size, Shape.UNKNOWN.value, jnp.int32)
+        if isinstance(guess, Measured):
+            Z, shapes = jax.tree.map(jnp.add, Z, guess.Z), jnp.where(guess.is_measured, Shape.CONVEX.value, shapes)
+        u, noises, lengths, length = (jnp.zeros(shape, x.dtype) for shape in (x.size, x.size, x.size, ()))
+        D, x0, g0 = (x.zeros_like() for _ in range(3))
+        return Basis(Z, Rows.zeros(x.size, x), D, shapes, u, noises, lengths, length, x0, g0)
+
+    @property
+    def is_done(self) -> Array:
+        return jnp.all(self.shapes != Shape.PENDING.value)
+
+    @property
+    def is_measured(self) -> Array:
+        return jnp.all(self.shapes == Shape.CONVEX.value)
+
+    @property
+    def _next(self) -> Array:
+        return lax.argmax(self.shapes == Shape.PENDING.value, 0, jnp.int32)
+
+    def restarted(self, when: Array, now: Pass, active: ActiveSet) -> "Basis":
+        """From the axes, never from the last rows: those may all lean towards one soft direction."""
+        context, point, x = now.context, now.point, now.point.x
+        space, n = context.problem.space, x.size
+        is_free = jnp.ones(n, bool) if active.free is None else space.gathered(active.free) > 0
+        # A saddle like that of x₁x₂ has no curvature along either axis. So the axes that have no slope are mixed.
+        is_level = is_free & (space.gathered(point.reduced.g) == 0)
+        mixing = np.triu(np.random.default_rng(0).uniform(-0.5, 0.5, (n, n)), 1).astype(x.dtype) / n**0.5
+        Z = space.rows(np.eye(n, dtype=x.dtype) + jnp.where(is_level[:, None] & is_level[None, :], mixing, 0))
+        if active.T is not None:
+            Z = Z.scaled(abs(x).map(jnp.maximum, context.eps ** (1 / 3) * context.size(x)))
+            Z, is_free = active.tangents(point, Z, is_free)
+            Z = Z.each_times(jnp.where(is_free, 1 / Z.lengths(), 0))
+        Z = jax.tree.map(lambda new, old: jnp.where(when, new, old), Z.each_times(is_free.astype(x.dtype)), self.Z)
+        shapes = jnp.where(is_free, Shape.PENDING.value, Shape.FLAT.value).astype(jnp.int32)
+        new = self._replace(Z=Z, D=x.zeros_like(), shapes=shapes, u=0 * self.u, length=LOCAL * context.size(x))
+        new = select(when, new, self)
+        return select(context.first & context.live, new._replace(x0=x, g0=point.reduced.g), new)
+
+    def aimed(self, now: Pass, target: Array, is_new: Array, p: Vector) -> Update:
+        """With the next probe, which is p unless it `is_new`. Neighbours often share their units."""
+        axis, root = self.Z[self._next], jnp.sqrt(target)
+        known, guess = root * entry(self.lengths, self._next), 10 * root / (axis * self.D).max_norm()
+        length = jnp.where(known > 0, known, jnp.minimum(self.length, guess))
+        length = jnp.maximum(length, now.context.eps ** (2 / 3) * (axis * now.point.x).max_norm())
+        new = length * (axis - self.Z.combine(jnp.where(self.shapes == Shape.CONVEX.value, self.Y.products(axis), 0)))
+        return self._replace(length=jnp.where(is_new, length, self.length)), where(is_new, new, p)
+
+    def trial(self, s: Vector, y: Vector, g: Vector, pair: Pair, target: Array) -> tuple[Any, Trial]:
+        """Also the part of s along the earlier rows. Along a soft one, y would show only rounding."""
+        c = jnp.where((self.shapes == Shape.CONVEX.value) & (self.noises == 0), self.Z.products(y), 0)
+        return c, Trial(g.dot(s - self.Z.combine(c)), pair.sy - dot(c, c), (self.D * s).norm(), s.max_norm())
+
+    def with_row(self, s: Vector, y: Vector, c: Any, reading: Reading, target: Array, now: Pass) -> Update:
+        """Also the next trial along this direction."""
+        has_ended, is_convex = now.context.live & ~reading.shows(Shape.PENDING), reading.shows(Shape.CONVEX)
+        s, y = (where(reading.keeps_line, v, v - rows.combine(c)) for v, rows in ((s, self.Z), (y, self.Y)))
+        is_next, length = has_ended & one_hot(self._next, s.size), self.length * reading.stretch
+        is_used = ~reading.shows(Shape.FLAT) & is_positive(reading.root)
+        z, w = where(is_used, s / reading.root, 0), where(is_convex, y / reading.root, 0)
+        new = self._replace(
+            Z=self.Z.write(self._next, z, has_ended),
+            Y=self.Y.write(self._next, w, has_ended),
+            D=self.D.map(jnp.hypot, w),  # as H = YᵀY
+            shapes=jnp.where(is_next, reading.shape, self.shapes),
+            u=jnp.where(is_next & is_used, reading.step, self.u),
+            noises=jnp.where(is_next, reading.noise, self.noises),
+            lengths=jnp.where(is_next, jnp.where(is_convex, length / jnp.sqrt(target), -self.length), self.lengths),
+            length=jnp.where(has_ended & ~is_convex, LOCAL * now.context.size(now.point.x), length),
+        )
+        return new, -reading.stretch * s
+
+    def newton(self, s: Vector, y: Vector, sy: Array, learns: Array, now: Pass) -> tuple[Any, Vector, Array]:
+        """Also Newton's step, and the decrease that it predicts. If it `learns`, Z takes the step s first."""
+        # BFGS on the factor: Z₊ = Z − (Zy)sᵀ/sᵀy + usᵀ/(‖u‖√(sᵀy)).
+        v = self.u / jnp.sqrt(dot(self.u, self.u) * sy) - self.slopes(y) / sy
+        v = jnp.where(learns & jnp.isfinite(dot(v, v)), v, 0)
+        new = self._replace(Z=Rows(jax.vmap(lambda v, z: z + v * s)(v, Vector(self.Z.blocks)).blocks))
+        # At a saddle a small curvature says little of where f will be least.
+        most = 3 * jnp.maximum(1, now.context.size(now.point.x)) / self.Z.lengths()
+        most = jnp.where(jnp.any(self.shapes == Shape.DESCENT.value), most, jnp.inf)
+        u = jnp.where(now.moved | now.context.first, -new.slopes(now.point.reduced.g), jnp.clip(self.u, -most, most))
+        return new._replace(u=u), new.Z.combine(u), 0.5 * dot(u, u)
+
+    def lost_effect(self, x: Vector, space: Space) -> Array:
+        """Of the entries on which f has ceased to depend, the most that one's move would have done to f at x0."""
+        move = abs(x - self.x0)
+        effects = where(self.D * self.D * move <= space.eps * abs(self.g0), abs(self.g0) * move, 0)
+        is_level = (self.shapes == Shape.FLAT.value) & (-self.lengths >= 0.2 * space.gathered(move))
+        return jnp.max(jnp.where(is_level, space.gathered(effects), 0))
+
+    def slopes(self, g: Vector) -> Array:
+        slopes = self.Z.products(g)
+        return jnp.where(jnp.abs(slopes) < self.noises, 0, slopes)
+
+
+class Krylov(Record):
+    """Conjugate gradients, preconditioned by a diagonal that random probes find.
+
+    They start from g plus a little of a random vector. Once that residual is small, no eigenvalue has been missed,
+    not even where symmetry has left g no share along it. Rounding would spoil the recurrence at a soft direction v.
+    So they start again there, from the residual Hv, which makes v conjugate to the rest; and then v is probed.
+    """
+
+    D: Vector
+    residual: Vector
+    gradient: Vector  # g + H·step
+    step: Vector
+    v: Vector  # during the random probes, the root of the sum of their squares
+    decrease: Array
+    span: Array  # ‖Ds‖ for the next probe
+    is_along_v: Array
+    refinements: Array  # of v
+    rounds: Array
+    spent: Array
+    budget: Array  # of evaluations; 0 once the iteration has ended
+
+    @staticmethod
+    def start(x: Vector, guess: Operator | None) -> "Krylov":
+        scalars = (jnp.zeros((), dtype) for dtype in (*[x.dtype] * 2, bool, *[jnp.int32] * 4))
+        return Krylov(*(x.zeros_like() for _ in range(5)), *scalars)  # type: ignore[arg-type]
+
+    @property
+    def is_done(self) -> Array:
+        return self.budget == 0
+
+    def restarted(self, when: Array, now: Pass, active: ActiveSet) -> "Krylov":
+        """A problem that has taken long to solve has a spectrum that takes long to search."""
+        scalars = {name: jnp.zeros_like(value) for name, value in vars(self).items() if not isinstance(value, Vector)}
+        return select(when, self._replace(**scalars | {"budget": BUDGET + now.passes // 8}), self)
+
+    def aimed(self, now: Pass, target: Array, is_new: Array, p: Vector) -> Update:
+        """With the next probe, which is p unless it `is_new`."""
+        D, local = self.D, LOCAL * now.context.size(now.point.x)
+        sizes = D.map(lambda D: jnp.where(D > 0, jnp.sqrt(target / self.D.size) / D, local))
+        random = D.random(now.passes) * sizes.map(jnp.minimum, jnp.where(self.rounds == 0, local, jnp.inf))
+        span = jnp.where(self.span > 0, self.span, jnp.sqrt(target))
+        return self, where(is_new, where(self.rounds < RANDOM_PROBES, random, p * (span / (D * p).length())), p)
+
+    def trial(self, s: Vector, y: Vector, g: Vector, pair: Pair, target: Array) -> tuple[Any, Trial]:
+        """Also ‖Ds‖."""
+        is_random, terms = self.rounds < RANDOM_PROBES, abs(s * y).sum()
+        blind = jnp.where(self.is_along_v & (self.refinements < REFINEMENTS), jnp.maximum(target, pair.sy), jnp.nan)
+        slope, span = select(is_random, (pair.slope, 0 * terms), (s.dot(self.gradient), (self.D * s).norm()))
+        return span, Trial(slope, pair.sy, span, s.max_norm(), jnp.where(is_random, terms, blind))
+
+    def with_row(self, s: Vector, y: Vector, span: Any, reading: Reading, target: Array, now: Pass) -> Update:
+        """Also the direction of the next probe."""
+        is_random, is_convex, g = self.rounds < RANDOM_PROBES, reading.shows(Shape.CONVEX), now.point.reduced.g
+        z, w = s / reading.root, y / reading.root
+        is_row, is_pending = is_convex & ~is_random, reading.shows(Shape.PENDING)
+        starts, is_soft = is_convex & (self.rounds == RANDOM_PROBES - 1), is_row & (reading.noise > 0)
+        is_unresolved = is_soft & (now.context.eps * span > REFINED * reading.root)
+        refines = is_row & ((is_unresolved & (self.refinements == 0)) | self.is_along_v)
+
+        # D² = √(Σy²/Σs²), over the random probes.
+        earlier = where((self.rounds > 0) & (self.rounds != RANDOM_PROBES // 2), self.v, 0)
+        spread = earlier.map(jnp.hypot, z)
+        D = ((self.D * self.D * earlier).map(jnp.hypot, w) / spread).map(jnp.sqrt)
+        D = where(is_convex & is_random & (spread > 0), D, self.D)
+        inverse = D.map(lambda D: jnp.where(D > 0, 1 / D, 0))
+
+        # Along a soft row y is mostly rounding. The values of f have given its curvature, which w must agree with.
+        w += where(is_soft, (1 - z.dot(w)) * (reading.root / span) ** 2 * (D * (D * z)), 0)
+
+        # The step minimises f along each direction, and the residual falls by its own multiple of w.
+        alpha = jnp.where(reading.shows(Shape.DESCENT) | is_row, reading.step, 0)
+        step = where(is_random, z.zeros_like(), self.step) + where(alpha != 0, alpha * z, 0)
+        gradient = where(starts, g, where(is_row, self.gradient + alpha * w, self.gradient))
+        share = jnp.where(is_row & ~(is_soft & (self.refinements > 0)), z.dot(self.residual), 0)
+        g_length = (inverse * g).length()
+        stirred = g / jnp.where(g_length > 0, g_length, 1) + D * D.random(now.passes) * (STIR / D.size**0.5)
+        residual = where(starts, stirred, where(refines, w, where(is_row, self.residual - share * w, self.residual)))
+        v = where(is_convex, where(is_random, spread, where(refines, z, self.v - share * z)), self.v)
+
+        has_converged = (inverse * residual).norm() <= REDUCTION * STIR / D.size**0.5
+        is_along_v = (self.refinements > 0) & is_row & ~refines & (has_converged | is_soft)
+        p = inverse * (inverse * residual)
+        p = where(is_along_v, v, where(is_row & ~refines, p.dot(w) * z, 0) - p)  # Hestenes and Stiefel's direction
+        span = jnp.where(is_along_v, 10 * jnp.sqrt(target) * (D * v).norm(), span * reading.stretch * ~refines)
+        decrease, refinements = self.decrease + 0.5 * alpha**2, self.refinements + refines
+        goes_on = is_pending | (is_convex & is_random) | is_along_v
+        goes_on |= is_row & (refinements <= REFINEMENTS) & (refines | ~has_converged)
+        has_found = decrease > max(now.context.eps, DIGITS) * jnp.abs(now.point.f)
+        is_doubtful = (has_found & (now.point.reduced.g_norm > GRADIENT_TOLERANCE)) | is_soft | (refinements > 0)
+        goes_on &= is_random | (self.spent < jnp.where(is_doubtful, 5, 1) * self.budget)
+        counts = is_along_v | (is_pending & self.is_along_v), refinements, self.rounds + is_convex, self.spent + 1
+        new = Krylov(D, residual, gradient, step, v, decrease, span, *counts, goes_on * self.budget)
+        return new, where(is_pending, -reading.stretch * s, p)
+
+    def newton(self, s: Vector, y: Vector, sy: Array, learns: Array, now: Pass) -> tuple[Any, Vector, Array]:
+        return self, self.step, self.decrease

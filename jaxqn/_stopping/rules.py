@@ -1,0 +1,306 @@
+"""The stopping rules: the caller's tolerances, the backward error of a root, and the second-order check of a minimum.
+
+The check has no search of its own. It gives a verdict, or a step that the stepper's ordinary search takes.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._algebra.matrices import is_positive, matmul
+from jaxqn._algebra.pytrees import PyTree, Record
+from jaxqn._algebra.vectors import Vector, where
+from jaxqn._jax.control import Packed, select
+from jaxqn._problems.point import VIOLATION_TOLERANCE, ActiveSet
+from jaxqn._status import Case, Status, first_of, status_of
+from jaxqn._steps.protocol import Minimiser, Pass, Restart
+from jaxqn._stopping.curvature import COMPLETE_LIMIT, Basis, Krylov
+from jaxqn._stopping.probes import DIGITS, GRADIENT_TOLERANCE, Pair, Probe, Sizes
+from jaxqn._stopping.verdict import LAST_DIGITS, LEAST_PATIENCE, Check, Facts, Phase, judge, note_probe
+from jaxqn.curvature._matrix import Matrix, Measured, Operator, wrap
+
+
+@dataclasses.dataclass(frozen=True)
+class Tolerances:
+    """`gtol` and `ftol`, as SciPy's L-BFGS-B reads them."""
+
+    def cases(self, now: Pass) -> list[Case]:
+        limits, point, cases = now.context.limits, now.point.reduced, []
+        if limits.gtol is not None:
+            cases.append(((point.g_norm <= limits.gtol) & (limits.gtol > 0), Status.CONVERGED))
+        if limits.ftol is not None:
+            size = jnp.maximum(jnp.maximum(jnp.abs(now.before.f), jnp.abs(point.f)), 1)
+            small = (limits.ftol > 0) & (jnp.abs(now.before.f - point.f) <= limits.ftol * size)
+            cases.append((now.moved & (now.status == Status.RUNNING.value) & small, Status.SMALL_DECREASE))
+        return [(point.is_feasible & holds, code) for holds, code in cases]
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """This one serves Levenberg–Marquardt, whose stepper has the curvature and so knows when it has ended."""
+
+    tolerances: Tolerances
+
+    def start(self, x: Vector, guess: Operator | None) -> Any:
+        return None
+
+    def update(self, state: Any, stepper: PyTree, now: Pass) -> tuple[Any, Array, Any]:
+        """The rule's state, which stays as it is in a lane that is not live; the status; and any `Signs`."""
+        status = status_of((now.context.first & ~now.trial.is_finite, Status.NONFINITE_START))
+        status = first_of(status, *self.tolerances.cases(now))
+        return state, jnp.where(status == Status.RUNNING.value, now.status, status), None
+
+
+# Only a step this short, relative to x, tells how F changes near x.
+SHORT = 0.01
+# Evaluations without a gain of 1% that end the search. The search is not monotone, and may follow a
+# curved valley for over 1000 before it gains; but once half the digits of x are right, it wanders only in noise.
+PATIENCE, PATIENCE_IN_NOISE = 3000, 10
+
+
+class ErrorState(Record):
+    slopes: Vector  # for each entry of F, the most that it has lately changed per length of step
+    error: Array  # the backward error of the best point
+    f_at_gain: Array  # ‖F‖ at the last gain
+    stalled_evaluations: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class BackwardError(Rule):
+    """Each entry of F must be no larger than a small relative change of x makes it, whatever the scale of F."""
+
+    def start(self, x: Vector, guess: Operator | None) -> ErrorState:
+        error, f_at_gain = (jnp.full((), jnp.inf, x.dtype) for _ in range(2))
+        return ErrorState(x.zeros_like(), error, f_at_gain, jnp.zeros((), jnp.int32))
+
+    def slopes(self, state: ErrorState, now: Pass, size: Array) -> Vector:
+        before, trial, space = now.before, now.trial, now.context.problem.space
+        if now.point.fit is not None:
+            # Entry by entry, so that one huge entry of x excuses no equation. An entry at 0 still has some rounding.
+            sizes = jnp.maximum(jnp.abs(space.flatten(now.point.x)), now.context.eps ** (1 / 3) * jnp.minimum(1, size))
+            return space.unflatten(matmul(sizes / size, jnp.abs(now.point.fit.Jt)))
+        length = (trial.x - before.x).max_norm()
+        local = ~now.context.first & (length > 0) & (length <= SHORT * size) & jnp.isfinite(trial.f)
+        fading = jnp.where(trial.f < before.f, jnp.where(local, 0.5, 0), 1).astype(size.dtype)
+        return (fading * state.slopes).map(jnp.maximum, where(local, abs(trial.g - before.g) / length, 0))
+
+    def update(self, state: Any, stepper: PyTree, now: Pass) -> tuple[Any, Array, Any]:
+        best, (_, live, first, eps, scales, limits, _) = now.point, now.context
+        # The rounding of F does not shrink with x.
+        size = now.context.size(best.x)
+        slopes = self.slopes(state, now, size)
+        # A zero of F may be an underflow. It counts only beside slopes that are far above that level.
+        level = abs(best.g).map(jnp.maximum, jnp.finfo(size.dtype).tiny)
+        ratios = where(best.g.equals(0) & slopes.equals(0), slopes, level / slopes)
+        error = jnp.where(slopes.max() > 0, ratios.max() / size, jnp.inf)
+        gained = best.f < 0.99 * state.f_at_gain
+        stalled = jnp.where(gained, 0, state.stalled_evaluations + 1)
+        # A root near 0 has a size of its own. Only an x that is ε² of the start counts as 0.
+        own_size = jnp.maximum(best.x.max_norm(), eps**2 * jnp.minimum(1, scales.x))
+        converged = (error * size <= eps ** (2 / 3) * own_size) | (first & (best.g_norm == 0))
+        failed = now.status != Status.RUNNING.value
+        status = status_of(
+            (first & ~now.trial.is_finite, Status.NONFINITE_START),
+            (converged if limits.gtol is None else best.g_norm <= limits.gtol, Status.CONVERGED),
+            ((error <= eps**0.5) & (failed | (stalled >= PATIENCE_IN_NOISE)), Status.PRECISION_LIMIT),
+            (failed | (stalled >= PATIENCE), Status.NO_PROGRESS),
+        )
+        new = ErrorState(slopes, error, jnp.where(gained, best.f, state.f_at_gain), stalled)
+        return select(live, new, state), status, None
+
+
+# The fall of f is noted once in so many evaluations.
+PERIOD = 8
+
+
+class Progress(Record):
+    f_best: Array
+    g_best: Array  # of ‖g‖∞
+    stalls: Array  # iterations since either reached a new low
+    f_noted: Array
+    since: Array  # evaluations since the last probe
+
+    def after(self, now: Pass, was_probe: Array) -> "Progress":
+        # Off the constraints f may rise, and the stepper watches its own progress.
+        point, is_feasible = now.point.reduced, now.point.is_feasible
+        f, g_norm = (jnp.where(is_feasible, value, jnp.inf) for value in (point.f, point.g_norm))
+        is_low = (f < self.f_best - 2 * now.context.eps * jnp.abs(f)) | (g_norm < self.g_best)
+        return Progress(
+            f_best=jnp.where(is_low, jnp.minimum(f, self.f_best), self.f_best),
+            g_best=jnp.minimum(g_norm, self.g_best),
+            stalls=jnp.where(is_low | was_probe, 0, self.stalls + (now.moved & is_feasible)),
+            f_noted=jnp.where(now.passes & (PERIOD - 1) == 0, point.f, self.f_noted),
+            since=jnp.where(was_probe, 0, self.since + 1),
+        )
+
+    def is_slow(self, now: Pass) -> Array:
+        """Whether n probes would cost little beside what the solve has spent, and beside what it still needs."""
+        n, f, gtol = now.point.x.size, now.point.f, now.context.limits.gtol
+        is_time = self.since >= jnp.where(self.since + 1 < now.passes, 3 * n + 20, n + 9)
+        is_time &= now.passes & (PERIOD - 1) == 0
+        is_slow = (is_time & ((self.f_noted - f) * (n + 10) < 0.05 * PERIOD * jnp.abs(f))) | (self.since >= 8 * n + 40)
+        return is_slow & now.moved & (n <= COMPLETE_LIMIT) & (gtol is None or gtol == 0)
+
+
+class Signs(NamedTuple):
+    is_due: Array  # the rule is to be applied, or a probe to be read
+    is_slow: Array
+    is_far: Array
+
+
+class SecondOrderState(Record):
+    """An ordinary iteration changes only `progress`. Scalars would cost it time, so the others are in arrays."""
+
+    progress: Any  # a `Progress`, packed
+    rows: Any  # a `Basis` or a `Krylov`
+    findings: Array  # the first three of a `Check`, which the message tells
+    working: Array  # the rest, and then a `Probe`
+
+    @property
+    def check(self) -> Check:
+        return Check(*jnp.unstack(self.findings), *jnp.unstack(self.working[: -len(Probe())]))
+
+    @property
+    def probe(self) -> Probe:
+        return Probe(*jnp.unstack(self.working[-len(Probe()) :]))
+
+    @property
+    def is_probing(self) -> Array:
+        """Whether the trial is the rule's own, of which the stepper is not told."""
+        return self.working[0] == Phase.PROBE.value
+
+    def hess_inv(self, model: Operator) -> Operator:
+        """A model whose public class offers more than products stays as it is."""
+        if isinstance(self.rows, Basis) and type(wrap(model)) is Matrix:
+            return Measured(model.space, model, self.rows.Z, self.rows.is_measured)
+        return model
+
+    def updated(self, rows: Any, check: Check, probe: Probe) -> "SecondOrderState":
+        findings, working = (jnp.array(part, rows.D.dtype) for part in (check[:3], (*check[3:], *probe)))
+        return SecondOrderState(self.progress, rows, findings, working)
+
+
+@dataclasses.dataclass(frozen=True)
+class SecondOrder(Rule):
+    stepper: Minimiser
+    is_warm: bool  # `hess_inv0` was given. If not, the first step is along −g
+
+    def start(self, x: Vector, guess: Operator | None) -> SecondOrderState:
+        f_best, g_best, f_noted = (jnp.full((), jnp.inf, x.dtype) for _ in range(3))
+        progress = Progress(f_best, g_best, jnp.zeros((), jnp.int32), f_noted, jnp.zeros((), jnp.int32))
+        rows = (Basis if x.size <= COMPLETE_LIMIT else Krylov).start(x, guess)
+        return SecondOrderState(Packed.of(progress, x.dtype), rows, f_best, f_best).updated(rows, Check(), Probe())
+
+    def update(self, state: Any, stepper: PyTree, now: Pass) -> tuple[Any, Array, Any]:
+        """An ordinary iteration tests only scalars."""
+        context, point, was_probe = now.context, now.point.reduced, state.is_probing
+        earlier = state.progress.value
+        progress = select(context.live, earlier.after(now, was_probe), earlier)
+        size = jnp.maximum(jnp.abs(point.f), jnp.minimum(1, 0.01 * context.scales.f))
+        digits = max(context.eps, DIGITS if point.x.size <= COMPLETE_LIMIT else LAST_DIGITS)
+        is_near = (self.stepper.predicted_decrease(stepper) <= digits * size) & (context.limits.gtol is None)
+        is_near &= (point.g_norm <= GRADIENT_TOLERANCE) | (point.x.size <= COMPLETE_LIMIT)
+        # x has passed any plausible scale, though its square is still finite; or f is about to overflow.
+        horizon = (1e20 if point.x.dtype == jnp.float64 else 1e12) * jnp.maximum(1, context.scales.x)
+        is_far = now.moved & (now.trial.x.max_norm() > horizon)
+        is_far |= point.f < -(float(jnp.finfo(size.dtype).max) ** 0.8)
+        is_slow = earlier.is_slow(now)
+        is_due = context.first | (now.status != Status.RUNNING.value) | (state.working[0] != Phase.METHOD.value)
+        is_due |= is_far | is_slow | (now.moved & (is_near | (progress.stalls >= LEAST_PATIENCE) | (point.g_norm == 0)))
+        state = state._replace(progress=Packed.of(progress, size.dtype))
+        return state, status_of(*self.tolerances.cases(now)), Signs(is_due, is_slow, is_far)
+
+    def check(self, state: Any, stepper: PyTree, proposal: Vector, signs: Signs, now: Pass) -> Any:
+        """Read a probe; apply the rule; aim a probe. It gives both states, the next trial and the status."""
+        context, progress, was_probe = now.context, state.progress, state.is_probing
+
+        def branch(flag: Array, function: Any, *carry: Any) -> Any:
+            inside = now._replace(context=context._replace(live=context.live & flag))
+            return context.flow.cases(carry, (inside.context.live, lambda carry: function(inside, *carry)))
+
+        state, proposal = branch(was_probe, _after_probe, state._replace(progress=None), proposal)
+        is_due = jnp.where(was_probe, state.rows.is_done, signs.is_due)
+        has_waited = progress.value.since >= getattr(state.rows, "spent", 0)
+        decided = functools.partial(self._decided, (progress.value.stalls, has_waited, *signs[1:]))
+        state, stepper, proposal, status = branch(is_due, decided, state, stepper, proposal, status_of())
+        state, proposal = branch(state.is_probing, _next_probe, state, proposal)
+        return state._replace(progress=progress), stepper, proposal, status
+
+    def _decided(self, signs: Any, now: Pass, state: Any, stepper: PyTree, proposal: Vector, status: Array) -> Any:
+        context, point, check, problem = now.context, now.point.reduced, state.check, now.context.problem
+        x, g, gtol, active = point.x, point.g, context.limits.gtol, ActiveSet.at(now.point, problem.box)
+        (s, y, pair), was_newton = _secant(now), check.phase == Phase.NEWTON.value
+        check = check._replace(travelled=check.travelled + jnp.where(now.moved, jnp.abs(pair.slope) / 2, 0))
+        learns = context.live & was_newton & now.moved & (check.travelled > check.reach)
+        rows, step, decrease = state.rows.newton(s, y, pair.sy, learns, now)
+
+        # The rows apply on one face. Down from a saddle, those that were flat soon are so no more.
+        is_complete = isinstance(rows, Basis)
+        has_left = (check.flat * check.doubtful > 0) & (check.f_least - point.f > 0.03 * jnp.abs(point.f))
+        has_left |= active.differs(ActiveSet.at(now.before, problem.box)) | (not is_complete)
+        is_given = context.first & (self.is_warm and is_complete and rows.is_measured)
+        applies = (state.is_probing | is_given | (was_newton & ~has_left)) & point.is_feasible
+        step = select(applies, context.box(now.point).unblocked(x, active.projected(point, step)), proposal - x)
+        decrease, sizes = jnp.where(applies, decrease, self.stepper.predicted_decrease(stepper)), _sizes(now, rows.D)
+
+        # An entry near 0 is measured against the others, both as they are and in the units that were found.
+        plain, least = x.norm() / x.size**0.5, 1e-3 * jnp.minimum(1, context.scales.x)
+        others = rows.D.map(lambda D: jnp.maximum(jnp.fmin(plain, sizes.Dx / x.size**0.5 / D), least))
+        length = where(abs(step) > 0, abs(step) / abs(x).map(jnp.maximum, others), 0).max()
+        is_stationary = point.g_norm <= (GRADIENT_TOLERANCE if gtol is None else 0)
+        if point.constraints is not None and problem.ctol is None:
+            is_stationary &= point.constraints.violation <= VIOLATION_TOLERANCE
+        lost = rows.lost_effect(x, problem.space) if is_complete and point.constraints is None else 0 * length
+        of_step = applies, decrease, length, g.dot(x)
+        events = context.first, now.moved, now.status, *signs
+        facts = Facts._make((*events, point.is_feasible, is_stationary, point.g_norm == 0, *of_step, lost))
+        rule = functools.partial(judge, context.eps, x.size, gtol is not None, point.constraints is not None)
+        check, status, order = context.flow.at_once(rule, check, facts, sizes, pair)
+        status = jnp.where(context.first & ~now.trial.is_finite, Status.NONFINITE_START.value, status)
+        state = state.updated(rows.restarted(context.live & order.begins, now, active), check, state.probe)
+
+        # The stepper is given Newton's step, or at x0 one of length 1 along −g.
+        starts = context.live & now.is_new & ~order.follows & (not self.is_warm)
+        g_length, inverse = g.length(point.g_norm), rows.D.map(lambda D: 1 / D**2)
+        slope = jnp.where(order.follows, jnp.minimum(g.dot(step), -0.5 * decrease), -g_length)
+        step, scale = where(order.follows, step, -g / g_length), -slope / g_length / g_length
+        diagonal = where(order.follows & inverse.map(is_positive), inverse, scale)
+        forgets, restarts = starts | (context.live & order.forgets), (starts & ~order.begins) | order.follows
+        restart = Restart(problem.shown(now.point), step, scale, forgets, diagonal, slope, order.noise, order.most)
+        stepper = select(restarts, self.stepper.restart(stepper, restart, context), stepper)
+        return state, stepper, self.stepper.propose(stepper, now.point, context), status
+
+
+def _after_probe(now: Pass, state: SecondOrderState, _: Vector) -> tuple[SecondOrderState, Vector]:
+    (s, y, pair), rows, check = _secant(now), state.rows, state.check
+    known, trial = rows.trial(s, y, now.point.reduced.g, pair, check.target)
+    inputs = check, state.probe, pair, trial, _sizes(now, rows.D)
+    check, probe, reading = now.context.flow.at_once(functools.partial(note_probe, now.context.eps), *inputs)
+    rows, p = rows.with_row(s, y, known, reading, check.target, now)
+    return state.updated(rows, check, probe), p
+
+
+def _next_probe(now: Pass, state: SecondOrderState, p: Vector) -> tuple[SecondOrderState, Vector]:
+    context, point, probe, box = now.context, now.point.reduced, state.probe, now.context.box(now.point)
+    rows, p = state.rows.aimed(now, state.check.target, probe.trials == 0, p)
+    p = ActiveSet.at(now.point, context.problem.box).projected(point, p)
+    p = where(p.map(jnp.isfinite), p * jnp.minimum(1, context.longest(p)), 0)
+    if box.is_given:  # to the side that has more room
+        ahead, behind = (box.breakpoints(point.x, way).map(jnp.minimum, 1).sum() for way in (p, -p))
+        side = jnp.where(behind > ahead, -1, 1)
+        p, state = side * p, state.updated(rows, state.check, probe._replace(ratio=side * probe.ratio))
+    return state._replace(rows=rows), box.path(point.x, p, 1.0)
+
+
+def _sizes(now: Pass, D: Vector) -> Sizes:
+    return Sizes(now.point.f, now.context.scales.f, now.context.size(now.point.x), (D * now.point.x).norm())
+
+
+def _secant(now: Pass) -> tuple[Vector, Vector, Pair]:
+    before, s = now.before, now.trial.x - now.before.x
+    change, y = ActiveSet.at(before, now.context.problem.box).changes(before, now.trial)
+    # The last term keeps a NaN that the projection has hidden.
+    return s, y, Pair(change, before.reduced.g.dot(s), s.dot(y) + 0 * now.trial.g_norm)
