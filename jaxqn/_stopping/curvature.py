@@ -17,7 +17,7 @@ from jaxqn._algebra.vectors import Rows, Vector, where
 from jaxqn._jax.control import select
 from jaxqn._problems.point import ActiveSet
 from jaxqn._steps.protocol import Pass
-from jaxqn._stopping.probes import DIGITS, GRADIENT_TOLERANCE, LOCAL, Pair, Reading, Shape, Trial
+from jaxqn._stopping.probes import GRADIENT_TOLERANCE, LOCAL, Pair, Reading, Shape, Trial
 from jaxqn.curvature._matrix import Measured, Operator
 
 # Up to this n every direction is probed. That takes n evaluations, and two n × n arrays for each problem.
@@ -41,12 +41,12 @@ class Basis(Record):
     its normal equations, and lose half the digits.
     """
 
-    Z: Rows  # a row that is pending holds its axis, and one that is flat is 0
-    Y: Rows  # ZH, for the rows that are convex
+    Z: Rows  # a row that is pending holds its axis
+    Y: Rows  # ZH, for the rows that are convex or flat
     D: Vector
     shapes: Array
     u: Array  # Newton's step is Zᵀu
-    noises: Array  # of a slope along each row that is soft, and else 0
+    noises: Array  # of a slope along each row that is soft; ∞ if it is flat; and else 0
     lengths: Array  # of each axis, for a probe with sᵀy = 1. If its row is not convex, minus that of its last probe
     length: Array  # of the axis, for the next probe
     x0: Vector
@@ -98,7 +98,7 @@ class Basis(Record):
         known, guess = root * entry(self.lengths, self._next), 10 * root / (axis * self.D).max_norm()
         length = jnp.where(known > 0, known, jnp.minimum(self.length, guess))
         length = jnp.maximum(length, now.context.eps ** (2 / 3) * (axis * now.point.x).max_norm())
-        new = length * (axis - self.Z.combine(jnp.where(self.shapes == Shape.CONVEX.value, self.Y.products(axis), 0)))
+        new = length * (axis - self.Z.combine(jnp.where(self.shapes != Shape.PENDING.value, self.Y.products(axis), 0)))
         return self._replace(length=jnp.where(is_new, length, self.length)), where(is_new, new, p)
 
     def trial(self, s: Vector, y: Vector, g: Vector, pair: Pair, target: Array) -> tuple[Any, Trial]:
@@ -111,15 +111,19 @@ class Basis(Record):
         has_ended, is_convex = now.context.live & ~reading.shows(Shape.PENDING), reading.shows(Shape.CONVEX)
         s, y = (where(reading.keeps_line, v, v - rows.combine(c)) for v, rows in ((s, self.Z), (y, self.Y)))
         is_next, length = has_ended & one_hot(self._next, s.size), self.length * reading.stretch
-        is_used = ~reading.shows(Shape.FLAT) & is_positive(reading.root)
-        z, w = where(is_used, s / reading.root, 0), where(is_convex, y / reading.root, 0)
+        # A flat row with y ≠ 0 belongs to a saddle. As in Gill and Murray's Cholesky factors it gets a curvature that
+        # keeps the multipliers below 1, and a later row then shows the descent.
+        is_flat, coupling = reading.shows(Shape.FLAT) & (reading.root > 0), where(self.D > 0, y / self.D, 0).max_norm()
+        root = jnp.where(is_flat, jnp.sqrt((self.D * s).norm() * coupling), reading.root)
+        is_used = is_positive(root)
+        z, w = where(is_used, s / root, 0), where(is_used & (is_convex | is_flat), y / root, 0)
         new = self._replace(
             Z=self.Z.write(self._next, z, has_ended),
             Y=self.Y.write(self._next, w, has_ended),
-            D=self.D.map(jnp.hypot, w),  # as H = YᵀY
+            D=self.D.map(jnp.hypot, where(is_convex, w, 0)),  # as H = YᵀY
             shapes=jnp.where(is_next, reading.shape, self.shapes),
             u=jnp.where(is_next & is_used, reading.step, self.u),
-            noises=jnp.where(is_next, reading.noise, self.noises),
+            noises=jnp.where(is_next, jnp.where(is_flat, jnp.inf, reading.noise), self.noises),
             lengths=jnp.where(is_next, jnp.where(is_convex, length / jnp.sqrt(target), -self.length), self.lengths),
             length=jnp.where(has_ended & ~is_convex, LOCAL * now.context.size(now.point.x), length),
         )
@@ -132,9 +136,9 @@ class Basis(Record):
         v = jnp.where(learns & jnp.isfinite(dot(v, v)), v, 0)
         new = self._replace(Z=Rows(jax.vmap(lambda v, z: z + v * s)(v, Vector(self.Z.blocks)).blocks))
         # At a saddle a small curvature says little of where f will be least.
-        most = 3 * jnp.maximum(1, now.context.size(now.point.x)) / self.Z.lengths()
-        most = jnp.where(jnp.any(self.shapes == Shape.DESCENT.value), most, jnp.inf)
-        u = jnp.where(now.moved | now.context.first, -new.slopes(now.point.reduced.g), jnp.clip(self.u, -most, most))
+        descents = jnp.maximum(0, jnp.sum(self.shapes == Shape.DESCENT.value, dtype=sy.dtype) - now.moved)
+        most = 3 * jnp.maximum(1, now.context.size(now.point.x)) / (descents * self.Z.lengths())
+        u = jnp.clip(jnp.where(now.moved | now.context.first, -new.slopes(now.point.reduced.g), self.u), -most, most)
         return new._replace(u=u), new.Z.combine(u), 0.5 * dot(u, u)
 
     def lost_effect(self, x: Vector, space: Space) -> Array:
@@ -164,6 +168,7 @@ class Krylov(Record):
     v: Vector  # during the random probes, the root of the sum of their squares
     decrease: Array
     span: Array  # ‖Ds‖ for the next probe
+    is_doubtful: Array
     is_along_v: Array
     refinements: Array  # of v
     rounds: Array
@@ -172,7 +177,7 @@ class Krylov(Record):
 
     @staticmethod
     def start(x: Vector, guess: Operator | None) -> "Krylov":
-        scalars = (jnp.zeros((), dtype) for dtype in (*[x.dtype] * 2, bool, *[jnp.int32] * 4))
+        scalars = (jnp.zeros((), dtype) for dtype in (*[x.dtype] * 2, bool, bool, *[jnp.int32] * 4))
         return Krylov(*(x.zeros_like() for _ in range(5)), *scalars)  # type: ignore[arg-type]
 
     @property
@@ -203,8 +208,10 @@ class Krylov(Record):
         """Also the direction of the next probe."""
         is_random, is_convex, g = self.rounds < RANDOM_PROBES, reading.shows(Shape.CONVEX), now.point.reduced.g
         z, w = s / reading.root, y / reading.root
-        is_row, is_pending = is_convex & ~is_random, reading.shows(Shape.PENDING)
-        starts, is_soft = is_convex & (self.rounds == RANDOM_PROBES - 1), is_row & (reading.noise > 0)
+        # Where only higher terms hide the curvature, the next direction may show a negative one.
+        is_hidden = reading.shows(Shape.FLAT) & is_positive(reading.root)
+        is_row, is_pending = (is_convex | is_hidden) & ~is_random, reading.shows(Shape.PENDING)
+        starts, is_soft = is_convex & (self.rounds == RANDOM_PROBES - 1), is_convex & (reading.noise > 0)
         is_unresolved = is_soft & (now.context.eps * span > REFINED * reading.root)
         refines = is_row & ((is_unresolved & (self.refinements == 0)) | self.is_along_v)
 
@@ -228,7 +235,8 @@ class Krylov(Record):
         residual = where(starts, stirred, where(refines, w, where(is_row, self.residual - share * w, self.residual)))
         v = where(is_convex, where(is_random, spread, where(refines, z, self.v - share * z)), self.v)
 
-        has_converged = (inverse * residual).norm() <= REDUCTION * STIR / D.size**0.5
+        left = (inverse * residual).norm() / (STIR / D.size**0.5)  # in shares of one eigenvector
+        has_converged = left <= REDUCTION
         is_along_v = (self.refinements > 0) & is_row & ~refines & (has_converged | is_soft)
         p = inverse * (inverse * residual)
         p = where(is_along_v, v, where(is_row & ~refines, p.dot(w) * z, 0) - p)  # Hestenes and Stiefel's direction
@@ -236,11 +244,12 @@ class Krylov(Record):
         decrease, refinements = self.decrease + 0.5 * alpha**2, self.refinements + refines
         goes_on = is_pending | (is_convex & is_random) | is_along_v
         goes_on |= is_row & (refinements <= REFINEMENTS) & (refines | ~has_converged)
-        has_found = decrease > max(now.context.eps, DIGITS) * jnp.abs(now.point.f)
-        is_doubtful = (has_found & (now.point.reduced.g_norm > GRADIENT_TOLERANCE)) | is_soft | (refinements > 0)
+        is_doubtful = (
+            self.is_doubtful | (now.point.reduced.g_norm > GRADIENT_TOLERANCE) | is_soft | (is_row & (left < 10))
+        )
         goes_on &= is_random | (self.spent < jnp.where(is_doubtful, 5, 1) * self.budget)
         counts = is_along_v | (is_pending & self.is_along_v), refinements, self.rounds + is_convex, self.spent + 1
-        new = Krylov(D, residual, gradient, step, v, decrease, span, *counts, goes_on * self.budget)
+        new = Krylov(D, residual, gradient, step, v, decrease, span, is_doubtful, *counts, goes_on * self.budget)
         return new, where(is_pending, -reading.stretch * s, p)
 
     def newton(self, s: Vector, y: Vector, sy: Array, learns: Array, now: Pass) -> tuple[Any, Vector, Array]:

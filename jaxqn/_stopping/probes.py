@@ -170,6 +170,7 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     shorter = jnp.where(is_finite, jnp.clip(aim, 1e-4, 0.2), 1e-3)
     stretch = jnp.where(is_too_long, shorter, jnp.where(is_too_short, longer, jnp.minimum(aim, 1e3)))
     within = jnp.where(short > 0, jnp.sqrt(short / length * (long / length)), 0.2 * long / length)
+    within = jnp.where(long < 3 * short, short / length, within)  # the last trial is a short one, for the sake of its y
     stretch = jnp.where(((stretch * length < short) | (stretch * length >= long)) & (long < jnp.inf), within, stretch)
 
     # With no length left to try, the direction is flat if no trial has shown a decrease.
@@ -177,8 +178,10 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     decrease = jnp.fmax(probe.decrease, steep**2 / (steep + 2 * jnp.maximum(sy, 0)))
     is_singular = (jnp.abs(pair.change) + f_noise + jnp.abs(by_values) / 2 <= least) & (span > 0)
     is_ignored = is_unseen & (pair.slope == 0) & (length >= size) & (probe.trials > 0)
-    is_over = is_singular | is_ignored | (long < 3 * short) | (probe.trials + 1 >= MAX_TRIALS)
-    is_lower = (is_lower | is_over) & is_finite & (pair.change < -12 * f_noise)
+    is_over = (
+        is_singular | is_ignored | (long < jnp.where(is_too_long, 1.1, 3) * short) | (probe.trials + 1 >= MAX_TRIALS)
+    )
+    is_lower = (is_lower | (is_over & ~is_singular)) & is_finite & (pair.change < -12 * f_noise)
     is_level = is_singular | ((decrease <= 30 * rounding.of_f + rounding.vanishing) & (is_finite | (short > 0)))
     shape = jnp.where(is_over, jnp.where(is_level, Shape.FLAT.value, Shape.UNKNOWN.value), jnp.int32(Shape.PENDING))
     shape = jnp.where(is_convex, Shape.CONVEX.value, jnp.where(is_lower, Shape.DESCENT.value, shape))
@@ -188,6 +191,7 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     step = jnp.where((shape == Shape.FLAT.value) | (is_soft & (jnp.abs(slope) < f_noise)), 0, -slope / root)
     onward = jnp.fmin(jnp.sqrt(rounding.target) / root, jnp.where(is_confirmed, jnp.inf, 1))
     noise, keeps_line = jnp.where(is_soft & ~is_singular, slope_noise / root, 0), is_soft & is_conjugate & is_pending
+    root = jnp.where(is_singular & (shape == Shape.FLAT.value), 0, root)
     reading = Reading(shape, root, step, noise, jnp.where(is_convex, onward, stretch), is_bent | keeps_line)
     is_noise = (~is_soft & (pair.error > jnp.abs(pair.sy) + 3 * jnp.abs(pair.slope))) | (is_convex & is_bent)
     if own.terms is not None:

@@ -139,10 +139,12 @@ class Progress(Record):
     def is_slow(self, now: Pass) -> Array:
         """Whether n probes would cost little beside what the solve has spent, and beside what it still needs."""
         n, f, gtol = now.point.x.size, now.point.f, now.context.limits.gtol
+        if n > COMPLETE_LIMIT:
+            return jnp.zeros((), bool)
         is_time = self.since >= jnp.where(self.since + 1 < now.passes, 3 * n + 20, n + 9)
         is_time &= now.passes & (PERIOD - 1) == 0
         is_slow = (is_time & ((self.f_noted - f) * (n + 10) < 0.05 * PERIOD * jnp.abs(f))) | (self.since >= 8 * n + 40)
-        return is_slow & now.moved & (n <= COMPLETE_LIMIT) & (gtol is None or gtol == 0)
+        return is_slow & now.moved & (gtol is None or gtol == 0)
 
 
 class Signs(NamedTuple):
@@ -239,7 +241,7 @@ class SecondOrder(Rule):
 
         # The rows apply on one face. Down from a saddle, those that were flat soon are so no more.
         is_complete = isinstance(rows, Basis)
-        has_left = (check.flat * check.doubtful > 0) & (check.f_least - point.f > 0.03 * jnp.abs(point.f))
+        has_left = (check.doubtful > jnp.where(check.flat > 0, 0, 2)) & (check.f_least - point.f > check.target)
         has_left |= active.differs(ActiveSet.at(now.before, problem.box)) | (not is_complete)
         is_given = context.first & (self.is_warm and is_complete and rows.is_measured)
         applies = (state.is_probing | is_given | (was_newton & ~has_left)) & point.is_feasible

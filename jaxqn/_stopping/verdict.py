@@ -15,8 +15,8 @@ from jaxqn._stopping.probes import DIGITS, Pair, Probe, Rounding, Shape, Sizes, 
 
 # Of Newton's step, relative to x: with all directions probed, and with only some, where each digit costs far more.
 STEP_TOLERANCE, ROUGH_STEP_TOLERANCE = 5e-5, 2e-3
-# There, a step that is this short, and predicts a decrease below this share of f and of its fall, is the last one.
-LAST_STEP, LAST_DIGITS = 1e-2, 1e-6
+# There, a step that is this short, and predicts a decrease below this share of f, is the last one.
+LAST_STEP, LAST_DIGITS = 3e-2, 1e-6
 # Where x tends to 0 or to infinity, steps never become small. A decrease of ε², or of this, ends the solve anyway.
 VANISHED = 1e-23
 # Beyond this ε‖Dz‖, the rounding of the slope along a row hides a decrease of 10⁻⁴ of f.
@@ -130,11 +130,12 @@ def judge(
     is_small |= decrease <= max(eps**2, VANISHED) * jnp.minimum(1, fall)
     is_near, is_last = is_small, is_small & False
     if not is_complete:
-        is_seen = decrease > max(eps, DIGITS) * f  # along softer directions, conjugate gradients misjudge the length
-        tolerance += LAST_DIGITS * jnp.minimum(f, fall) + rounding.vanishing
-        is_near = facts.is_stationary & (is_small | ((100 * decrease <= tolerance) & (facts.length <= longest)))
-        is_near &= facts.has_waited
-        is_last = is_trusted & is_seen & (decrease <= tolerance) & (facts.length <= LAST_STEP)
+        # Along a softer direction conjugate gradients misjudge the length by more.
+        last_step = jnp.fmin(LAST_STEP, jnp.sqrt(jnp.sqrt(10 * decrease / f)))
+        tolerance += LAST_DIGITS * f + rounding.vanishing
+        is_near = (is_small & is_zero) | ((100 * decrease <= tolerance) & (facts.length <= longest))
+        is_near &= facts.is_stationary & facts.has_waited
+        is_last = is_trusted & (decrease <= tolerance) & (facts.length <= last_step)
         is_last = jnp.where(has_checked, is_last, (check.is_last > 0) & (check.f_least - sizes.f <= 10 * tolerance))
 
     # Blind: a constant in f hides a long step. Only a stall then shows that the slopes have ceased to guide.
@@ -164,8 +165,9 @@ def judge(
     is_level = (check.flat >= (n if is_complete else 1)) & (sizes.Dx == 0) & (fall <= rounding.of_f)
     is_plateau = ((is_level & (not has_constraints)) | (facts.lost_effect > 1e3 * floor)) & ~is_zero
     # Once x has gone so far along a soft direction that its rounding shows in f, no later check would find that again.
-    has_gone_far = (rounding.of_x > 1e-4 * f) & (f > 1e-3 * sizes.f_start)
+    has_gone_far = (rounding.of_x > 10 * eps * f) & (f > 1e-3 * sizes.f_start)
     is_unresolved = eps * jnp.where(has_gone_far, check.condition_ever, check.condition * ~is_zero) > RESOLUTION
+    is_unresolved |= has_gone_far & (check.condition_ever > 0) & (rounding.of_x > 1e-3 * f)
     status = status_of(
         (facts.status == Status.INFEASIBLE.value, Status.INFEASIBLE),
         (facts.is_far & (jnp.abs(facts.outward) > 1e-3 * fall) & (sizes.f < 0), Status.UNBOUNDED),
