@@ -6,7 +6,6 @@ has. Those marked `two_devices` run in a process of their own, which test_device
 
 import gc
 import os
-from pathlib import Path
 
 import jax
 import pytest
@@ -40,7 +39,7 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
-    """Each compiled program holds memory maps, and on Linux a process may have only 65,530."""
+    """Each holds memory maps, of which a process may have only 65,530. And while one holds its float32 copy of a NumPy
+    array, JAX hands that copy out in 64-bit mode too."""
     yield
-    if (maps := Path("/proc/self/maps")).exists() and maps.read_text().count("\n") > 25_000:
-        jax.clear_caches()
+    jax.clear_caches()

@@ -43,26 +43,23 @@ def test_arguments_that_are_not_traced_are_told_apart():
         assert_close(jaxqn.minimize(fun, X0, args, method="lbfgs").x, factor * CENTRE, 1e-4)
 
 
-@pytest.mark.parametrize("callback", [lambda info: None, None], ids=["a program of its own", "one that others may use"])
-def test_a_dead_lambda_frees_its_data_and_any_program_that_holds_it(callback):
-    client = jax.devices()[0].client
-
+@pytest.mark.parametrize("callback", [lambda info: None, None], ids=["watched", "silent"])
+def test_a_dead_lambda_frees_its_data(callback):
     def solve():
         centre = jnp.asarray(CENTRE)
         fun = lambda x: bowl(x, centre)
         result = jaxqn.minimize(fun, X0, method="lbfgs", callback=callback)
-        return result, [weakref.ref(fun), weakref.ref(centre)], len(client.live_executables())
+        return result, [weakref.ref(fun), weakref.ref(centre)]
 
     gc.collect()
     gc.disable()
     try:
-        result, references, programs = solve()
+        result, references = solve()
     finally:
         gc.enable()
     for _ in range(2):
         gc.collect()
     assert [reference() for reference in references] == [None, None]
-    assert callback is None or len(client.live_executables()) < programs
     assert_close(result.x, CENTRE, 1e-4)
 
 

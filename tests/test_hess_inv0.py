@@ -71,10 +71,10 @@ def test_exact_diagonal_solves_a_constrained_problem_in_one_step(constraint):
         (np.ones(3), "auto", "shape"),
         (np.eye(N), "lbfgs", "needs a dense method"),
         (-np.eye(N), "bfgs", "positive definite"),
-        (jaxqn.curvature.BFGS.empty(np.zeros(N)), "lbfgs", "inverse Hessian"),
+        (jaxqn.curvature.BFGS.empty(np.zeros(N, "float32")), "lbfgs", "inverse Hessian"),
         (jaxqn.curvature.InverseBFGS.empty(np.zeros(2)), "lbfgs", "another structure"),
     ],
 )
 def test_misuse(given, method, words):
     with pytest.raises(ValueError, match=f"`hess_inv0`.*{words}"):
-        jaxqn.minimize(jnp.sum, np.zeros(N), method=method, hess_inv0=given)
+        jaxqn.minimize(jnp.sum, np.zeros(N, "float32"), method=method, hess_inv0=given)

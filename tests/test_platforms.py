@@ -56,7 +56,7 @@ LOWERED = {
     "constraints": lambda x: jaxqn.minimize(valley, x, bounds=(0, 2), equality=lambda x: x[:2], inequality=jnp.sum),
     "root": lambda x: jaxqn.root(jnp.sin, x),
     "least squares": lambda x: jaxqn.least_squares(jnp.sin, x, bounds=(0, 2)),
-    "batch": lambda x: jax.vmap(lambda x: jaxqn.minimize(valley, x))(x.reshape(2, -1)),
+    "batch": lambda x: jax.vmap(lambda x: jaxqn.minimize(valley, x))(jnp.tile(x, (2, 20))),
 }
 
 

@@ -33,10 +33,10 @@ def test_the_coefficients_agree_with_scikit_learn(method, data, reference):
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "auto"])
-def test_the_default_rule_costs_little_more_than_a_gradient_test(method, data):
+def test_the_default_rule_costs_little_more_than_a_gradient_test_and_one_check(method, data):
     plain = digits.fit(*data, method=method, gtol=1e-5)
     assert plain.success
-    assert digits.fit(*data, method=method).nfev <= 1.5 * plain.nfev
+    assert digits.fit(*data, method=method).nfev <= 1.35 * plain.nfev + 60
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])

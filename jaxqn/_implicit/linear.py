@@ -187,7 +187,7 @@ def _equilibrated(matrix: Map, preconditioner: Map, units: Vector, may_drop: boo
     if not may_drop:
         return scaled, model
     image = scaled(probe)
-    helps = alignment(model(image)) >= 0.5 * alignment(image)
+    helps = alignment(model(image)) >= 0.8 * alignment(image)
     return scaled, lambda v: where(helps, model(v), v)
 
 

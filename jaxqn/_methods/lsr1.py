@@ -115,6 +115,7 @@ class TrustState(Record):
     step: Vector
     products: Array  # Sᵀg above Yᵀg at the point, over ‖g‖∞
     region: Region
+    is_own: Array  # the step is the model's, and not one that the stopping rule gave
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,7 +153,7 @@ class TrustRegion(Algorithm[LSR1], Minimiser[TrustState]):
         region = Region(radius, length, predicted, jnp.zeros((), jnp.int32), jnp.zeros((), x.dtype))
         B, products = RescaledSR1.empty(self.space, x, memory, sigma), jnp.zeros((2, memory), x.dtype)
         B, scaling = (B, None) if guess is None else _adopted(B, guess)
-        return TrustState(B, scaling, x.zeros_like(), products, region)
+        return TrustState(B, scaling, x.zeros_like(), products, region, jnp.array(True))
 
     def update(self, state: TrustState, point: Point, trial: Point, context: Context) -> Verdict:
         s, scaling, first = trial.x - point.x, state.scaling, context.first
@@ -190,16 +191,18 @@ class TrustRegion(Algorithm[LSR1], Minimiser[TrustState]):
         straight = accepted & (slope <= (1 - slope_change) * slope0) & (slope0 < 0) & (length < 2 * region.length)
         step, length, predicted = select(straight, (4 * s, 4 * region.length, -2 * slope), (step, length, predicted))
 
-        # From outside the domain of f, backtrack along the step.
-        outside = ~first & ~jnp.isfinite(trial.f + slope)
+        # Backtrack along a step that has left the domain of f, or that knows more than the model.
+        is_own = state.is_own | accepted
+        backtracks = ~first & (~jnp.isfinite(trial.f + slope) | ~is_own)
         shortened = 0.1 * s, 0.1 * region.length, -0.1 * slope0 + 0.01 * (slope0 + region.predicted)
-        step, length, predicted = select(outside, shortened, (step, length, predicted))
+        step, length, predicted = select(backtracks, shortened, (step, length, predicted))
 
         # A predicted decrease that has underflowed is no failure until its step has been tried.
         failed = (~first & failed) | ~(is_positive(predicted) | (predicted == 0)) | ~is_positive(length)
         region = region._replace(radius=jnp.maximum(radius, length), length=length, predicted=predicted)
         region = region._replace(rejections=jnp.where(first, 0, region.rejections))
-        state = select(context.live, _capped(TrustState(B, scaling, step, products, region), context), state)
+        new = _capped(TrustState(B, scaling, step, products, region, is_own), context)
+        state = select(context.live, new, state)
         return state, context.live & accepted, status_of((context.live & failed, Status.NO_PROGRESS))
 
     def restart(self, state: TrustState, restart: Restart, context: Context) -> TrustState:
@@ -208,7 +211,7 @@ class TrustRegion(Algorithm[LSR1], Minimiser[TrustState]):
         region = Region(length, length, -0.5 * restart.slope, jnp.zeros_like(state.region.rejections), noise)
         sigma = scaled(state.scaling, restart.point.g).length() / length
         B = select(restart.forgets, state.B.cleared(sigma), state.B)
-        return _capped(state._replace(B=B, step=restart.step, region=region), context)
+        return _capped(state._replace(B=B, step=restart.step, region=region, is_own=context.first), context)
 
     def predicted_decrease(self, state: TrustState) -> Array:
         return state.region.predicted

@@ -285,7 +285,8 @@ def _no_progress(state: SolverState, distance: str) -> str:
             f"the residuals do not fall as their Jacobian predicts. {distance} Check that they are smooth and free of "
             "noise here, and state their domain as `bounds`; or start nearer to the answer."
         )
-    if isinstance(state.rule, SecondOrderState) and state.rule.check.flat and not state.rule.check.doubtful:
+    check = state.rule.check if isinstance(state.rule, SecondOrderState) else None
+    if check and check.flat and not check.doubtful and check.decrease <= COARSEST * abs(state.point.f):
         return (
             f"x is on a plateau, where f does not show which way a minimum lies. {distance} Start nearer to the answer."
         )

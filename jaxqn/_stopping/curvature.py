@@ -192,7 +192,7 @@ class Krylov(Record):
     def aimed(self, now: Pass, target: Array, is_new: Array, p: Vector) -> Update:
         """With the next probe, which is p unless it `is_new`."""
         D, local = self.D, LOCAL * now.context.size(now.point.x)
-        sizes = D.map(lambda D: jnp.where(D > 0, jnp.sqrt(target / self.D.size) / D, local))
+        sizes = D.map(lambda D: jnp.where(D > 0, jnp.sqrt(target / float(D.size)) / D, local))
         random = D.random(now.passes) * sizes.map(jnp.minimum, jnp.where(self.rounds == 0, local, jnp.inf))
         span = jnp.where(self.span > 0, self.span, jnp.sqrt(target))
         return self, where(is_new, where(self.rounds < RANDOM_PROBES, random, p * (span / (D * p).length())), p)

@@ -256,7 +256,7 @@ class SecondOrder(Rule):
         if point.constraints is not None and problem.ctol is None:
             is_stationary &= point.constraints.violation <= VIOLATION_TOLERANCE
         lost = rows.lost_effect(x, problem.space) if is_complete and point.constraints is None else 0 * length
-        of_step = applies, decrease, length, g.dot(x)
+        of_step = applies, decrease, length, abs(g * x).sum()
         events = context.first, now.moved, now.status, *signs
         facts = Facts._make((*events, point.is_feasible, is_stationary, point.g_norm == 0, *of_step, lost))
         rule = functools.partial(judge, context.eps, x.size, gtol is not None, point.constraints is not None)

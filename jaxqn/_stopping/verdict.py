@@ -100,7 +100,7 @@ class Facts(NamedTuple):
     applies: Array
     decrease: Array
     length: Array  # relative to x
-    outward: Array  # gᵀx
+    outward: Array  # Σ|gᵢxᵢ|, which vanishes on an asymptote
     lost_effect: Array
 
 
@@ -139,7 +139,7 @@ def judge(
         is_last = jnp.where(has_checked, is_last, (check.is_last > 0) & (check.f_least - sizes.f <= 10 * tolerance))
 
     # Blind: a constant in f hides a long step. Only a stall then shows that the slopes have ceased to guide.
-    is_blind = (fall < 0.05 * f) & (facts.length > 1e-3) & (decrease <= floor) & (check.rough == 0)
+    is_blind = (fall < 0.05 * f) & (facts.length > 3e-4) & (decrease <= floor) & (check.rough == 0)
     is_blind &= decrease > 10 * (rounding.of_x + check.noise)
 
     # Idle: a check that follows no progress. Where f is rough, ever smaller falls can be had for ever.
@@ -170,7 +170,7 @@ def judge(
     is_unresolved |= has_gone_far & (check.condition_ever > 0) & (rounding.of_x > 1e-3 * f)
     status = status_of(
         (facts.status == Status.INFEASIBLE.value, Status.INFEASIBLE),
-        (facts.is_far & (jnp.abs(facts.outward) > 1e-3 * fall) & (sizes.f < 0), Status.UNBOUNDED),
+        (facts.is_far & (facts.outward > 1e-3 * fall) & (sizes.f < 0), Status.UNBOUNDED),
         ((has_converged | is_at_floor) & is_plateau, Status.NO_PROGRESS),
         (has_converged, Status.CONVERGED),
         ((is_at_floor | is_idle) & is_unresolved, Status.ILL_CONDITIONED),

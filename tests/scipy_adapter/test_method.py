@@ -279,13 +279,15 @@ def test_failures(fun, jac, cause):
     assert (found.success, found.status) == (False, 2) and cause in found.message
 
 
-@pytest.mark.parametrize("constraints", [(), LinearConstraint([[1, 1]], 0, 0)], ids=["Wolfe", "merit"])
-def test_maxls_limits_each_search(constraints):
-    """f is finite only at x0, so that the search fails, and so does every probe."""
+@pytest.mark.parametrize(
+    ("constraints", "searches"), [((), 1), (LinearConstraint([[1, 1]], 0, 0), 3)], ids=["Wolfe", "merit"]
+)
+def test_maxls_limits_each_search(constraints, searches):
+    """f is finite only at x0, so that every search fails, and so does every probe."""
     fun = lambda x: 1.0 if x.tolist() == [0, 0] else np.nan
     options = ({"maxls": maxls, "maxcor": 1} for maxls in (2, 5))
     short, long = (solve(fun, [0, 0], jac=lambda x: [1, 2], constraints=constraints, options=each) for each in options)
-    assert short.status == long.status == 2 and long.nfev - short.nfev == 5 - 2 and short.nfev < 60
+    assert short.status == long.status == 2 and long.nfev - short.nfev == searches * (5 - 2) and short.nfev < 60
 
 
 def test_method_and_maxcor_choose_the_model():
