@@ -201,8 +201,7 @@ class TrustRegion(Algorithm[LSR1], Minimiser[TrustState]):
         failed = (~first & failed) | ~(is_positive(predicted) | (predicted == 0)) | ~is_positive(length)
         region = region._replace(radius=jnp.maximum(radius, length), length=length, predicted=predicted)
         region = region._replace(rejections=jnp.where(first, 0, region.rejections))
-        new = _capped(TrustState(B, scaling, step, products, region, is_own), context)
-        state = select(context.live, new, state)
+        state = select(context.live, _capped(TrustState(B, scaling, step, products, region, is_own), context), state)
         return state, context.live & accepted, status_of((context.live & failed, Status.NO_PROGRESS))
 
     def restart(self, state: TrustState, restart: Restart, context: Context) -> TrustState:

@@ -156,7 +156,7 @@ def judge(
     has_missed = was_newton & (decrease > 0.25 * check.decrease)
     is_rejected = ~moved & ~(pair.change < -floor) & ((check.doubtful == 0) | (facts.stalls > 0))
     is_stuck = was_newton & (failed | is_rejected | (has_missed & (facts.stalls > 0)) | (decrease == 0))
-    is_stuck = jnp.where(is_blind, has_checked & (check.has_stalled > 0), is_stuck)
+    is_stuck = jnp.where(is_blind, has_checked & (check.has_stalled > 0) & (facts.length < LAST_STEP), is_stuck)
     is_stuck = is_stuck if is_complete else (check.has_stalled > 0) & (not has_gtol)  # a second check costs too much
     is_stuck = (is_stuck & (decrease <= check.reach)) | is_idle | (has_checked & (decrease == 0))
 
