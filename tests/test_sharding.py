@@ -36,8 +36,8 @@ def all_reduces(text):
         return body.count(" all-reduce(")
 
     (main,) = (body for body in loops(bodies["ENTRY"]) if count(body))
-    # The last two branches, which take a probe and make a check, are rare.
-    branches = [body for body in loops(main) if count(body)][:-2]
+    # The last three branches read a probe, apply the rule and aim a probe. They are rare.
+    branches = [body for body in loops(main) if count(body)][:-3]
     return count(main) + sum(count(body) + sum(map(count, loops(body))) for body in branches)
 
 

@@ -89,7 +89,7 @@ class Basis(Record):
         Z = jax.tree.map(lambda new, old: jnp.where(when, new, old), Z.each_times(is_free.astype(x.dtype)), self.Z)
         shapes = jnp.where(is_free, Shape.PENDING.value, Shape.FLAT.value).astype(jnp.int32)
         new = self._replace(Z=Z, D=x.zeros_like(), shapes=shapes, u=0 * self.u, length=LOCAL * context.size(x))
-        new = select(when, new, self)
+        new = select(when, new._replace(lengths=jnp.where(is_free, self.lengths, 0)), self)
         return select(context.first & context.live, new._replace(x0=x, g0=point.reduced.g), new)
 
     def aimed(self, now: Pass, target: Array, is_new: Array, p: Vector) -> Update:
