@@ -96,7 +96,8 @@ class Solo(Plain):
         assert len(results) <= width
         places = lax.min(places, np.int32(len(results) - 1))
         array = lax.select_n(places, *(lax.convert_element_type(a, real) for a in results))
-        pairs = zip(jnp.unstack(lax.optimization_barrier(array)[: len(results)]), results, strict=True)
+        # XLA stores a quotient. It would compute anything else anew for each use, and JAX 0.10 even past a barrier.
+        pairs = zip(jnp.unstack(array / is_set.astype(real)), results, strict=False)
         return structure.unflatten([a if like.dtype.kind == "f" else a.astype(like.dtype) for a, like in pairs])
 
 
