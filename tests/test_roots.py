@@ -28,7 +28,7 @@ def system(x, index, factor):
 
 
 def solve(name, x0, method, dtype=np.float64, factor=1, **options):
-    args = list(SYSTEMS).index(name), dtype(factor)
+    args = np.int32(list(SYSTEMS).index(name)), dtype(factor)
     return jaxqn.root(system, np.array(x0, dtype), args, method=method, **options)
 
 
@@ -84,7 +84,7 @@ def test_tol_limits_and_resuming():
     assert 1e-12 < np.abs(loose.fun).max() <= 1e-2 and np.abs(whole.fun).max() <= 1e-12
     paused = solve("curved", [1.5, 3], "broyden", tol=1e-12, maxfun=4)
     assert (paused.status, paused.nfev) == (Status.MAXFUN, 4) and "maxfun = 4" in paused.message
-    resumed = jaxqn.resume(system, paused.state, (0, np.float64(1)), maxfun=99)
+    resumed = jaxqn.resume(system, paused.state, (np.int32(0), np.float64(1)), maxfun=99)
     assert resumed.nfev == whole.nfev
     assert_array_equal(resumed.x, whole.x)
 

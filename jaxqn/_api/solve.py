@@ -15,7 +15,7 @@ from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Vector, where
 from jaxqn._checks import advising
 from jaxqn._driver import loop
-from jaxqn._driver.state import Iterate, Monitor, Solver, SolverState, Trace, checked_progress, observe
+from jaxqn._driver.state import Monitor, Solver, SolverState, Trace, checked_progress, observe
 from jaxqn._eager.host import owns_the_run, solve_on_host
 from jaxqn._implicit.rule import Inputs, attach
 from jaxqn._jax.tracing import Hoisted, Program, hoist
@@ -261,7 +261,7 @@ def solve(
         given = given._replace(problem=given.problem.returning(shapes.returned, *shapes.c))
     if callback is not None:
         numbers: Any = (jax.ShapeDtypeStruct((), dtype) for dtype in ["int32"] * 2 + [shapes.g.dtype] * 3)
-        iterate = traced.placement.shapes(Iterate(shapes.g, shapes.g, shapes.aux, Trace(*numbers)))
+        iterate = traced.placement.shapes((shapes.g, shapes.g, shapes.aux, Trace(*numbers)))
         # The compiled solve hangs on the callback's program, since one that calls Python may never be met again.
         program, hoisted, _ = hoist(functools.partial(observe, callback, given.problem), iterate, ())
         monitor = monitor._replace(callback=hoisted)

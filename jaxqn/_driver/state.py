@@ -205,26 +205,16 @@ class Info(Record):
     step: Array
 
 
-class Iterate(Record):
-    """What `Info` is made from, in the solver's own layout."""
-
-    x: Vector
-    g: Vector
-    aux: PyTree
-    numbers: Trace
-
-    @staticmethod
-    def of(before: Point, state: SolverState) -> "Iterate":
-        point = state.point
-        step = (point.x - before.x).max_norm()
-        return Iterate(point.x, point.g, point.aux, Trace(state.nit, state.nfev, point.f, point.reduced.g_norm, step))
+def numbers_of(before: Point, state: SolverState) -> Trace:
+    point = state.point
+    return Trace(state.nit, state.nfev, point.f, point.reduced.g_norm, (point.x - before.x).max_norm())
 
 
-def observe(callback: Any, problem: Problem, at: Iterate) -> Array:
+def observe(callback: Any, problem: Problem, at: tuple[Vector, Vector, PyTree, Trace]) -> Array:
     """Call the callback, and give whether it asks for a stop."""
-    numbers = at.numbers
-    x, value, jac = problem.tree(at.x), problem.value(numbers.fun, at.g), problem.jac(at.g)
-    answer = callback(Info(x, value, jac, at.aux, numbers.nit, numbers.nfev, numbers.grad_norm, numbers.step))
+    x, g, aux, numbers = at
+    x, value, jac = problem.tree(x), problem.value(numbers.fun, g), problem.jac(g)
+    answer = callback(Info(x, value, jac, aux, numbers.nit, numbers.nfev, numbers.grad_norm, numbers.step))
     if answer is None:
         return jnp.array(False)
     is_boolean = isinstance(answer, bool) or (is_numeric(answer) and jax.typeof(answer).dtype == bool)
@@ -236,7 +226,7 @@ def observe(callback: Any, problem: Problem, at: Iterate) -> Array:
 def with_trace(before: Point, is_new: Array, state: SolverState) -> SolverState:
     if state.trace is None:
         return state
-    row = tuple(jax.tree.leaves(Iterate.of(before, state).numbers))
+    row = tuple(jax.tree.leaves(numbers_of(before, state)))
     return state._replace(trace=state.trace.with_row(state.nit % len(state.trace), row, is_new))
 
 
@@ -255,11 +245,9 @@ class Monitor(Record):
     def after(self, flow: Lanes, before: Point, moved: Array, state: SolverState) -> SolverState:
         """Take note of one pass."""
         if (callback := self.callback) is not None:
-
-            def ask(status: Array) -> Array:
-                return first_of(status, (callback(Iterate.of(before, state)), Status.STOPPED))
-
-            state = state._replace(status=flow.cases(state.status, (moved, ask)))
+            at = state.point.x, state.point.g, state.point.aux, numbers_of(before, state)
+            status = flow.cases(state.status, (moved, lambda status: first_of(status, (callback(at), Status.STOPPED))))
+            state = state._replace(status=status)
         if self.shows_progress:
             _report(state)
         return state

@@ -23,7 +23,7 @@ Function = Callable[..., Any]
 ENTRYWISE: dict[str, Function] = {
     **{name: getattr(operator, name) for name in ("abs", "neg", "add", "sub", "mul", "xor")},
     **{name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")},
-    **{name: getattr(np, name) for name in ("sqrt", "square", "exp", "log", "sin", "sign", "real", "imag", "conj")},
+    **{name: getattr(np, name) for name in ("sqrt", "square", "exp", "log", "sign", "real", "imag", "conj")},
     "and": operator.and_,
     "or": operator.or_,
     "not": operator.invert,
@@ -109,8 +109,6 @@ def _rearrangement(name: str, p: Any, operands: list[Any], shape: tuple[int, ...
             return lambda a, value: _written(np.full(shape, value), inside, a)
         case "dynamic_slice":
             return lambda a, *starts: a[_window(starts, shape, a.shape)]
-        case "dynamic_update_slice":
-            return lambda a, part, *starts: _written(a, _window(starts, part.shape, shape), part)
         case "scatter" if operands[1].shape == (1,) and p["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
             return _write_or_drop(p["dimension_numbers"], shape, operands[2].shape)
     return None

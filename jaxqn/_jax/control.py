@@ -62,28 +62,10 @@ class Lanes:
         return while_loop(lambda s: any_lane(going(s)), lambda s: update(s, going(s)), state)
 
     def at_once(self, function: Callable[..., T], *scalars: Any, width: int = 32) -> T:
-        """Apply an entrywise function to trees of scalars. It gives at most `width` scalars, which floats can hold."""
-        return function(*scalars)
+        """Apply an entrywise function to trees of scalars. It gives at most `width` scalars, which floats can hold.
 
-
-class Plain(Lanes):
-    """JAX's own conditional, for one problem. NumPy runs this form."""
-
-    def cases(self, state: T, *cases: Branch[T]) -> T:
-        return functools.reduce(lambda state, case: _conditional(case[1], case[0], state), cases, state)
-
-
-class Solo(Plain):
-    """For XLA to run one problem: with the logic on scalars in few kernels, and no copy of a large history."""
-
-    def cases(self, state: T, *cases: Branch[T]) -> T:
-        branch = (
-            _once if any(leaf.size > MOST_IN_STATE * HAS_KERNELS for leaf in jax.tree.leaves(state)) else _conditional
-        )
-        return functools.reduce(lambda state, case: branch(case[1], case[0], state), cases, state)
-
-    def at_once(self, function: Callable[..., T], *scalars: Any, width: int = 32) -> T:
-        """As one kernel, in which entry i computes result i. On scalars, each division would be a kernel of its own."""
+        That is one kernel, in which entry i computes result i. On scalars, each result would be a kernel of its own.
+        """
         structure: Any
         leaves, structure = jax.tree.flatten(scalars)
         places = lax.iota(jnp.int32, width)
@@ -96,9 +78,28 @@ class Solo(Plain):
         assert len(results) <= width
         places = lax.min(places, np.int32(len(results) - 1))
         array = lax.select_n(places, *(lax.convert_element_type(a, real) for a in results))
-        # XLA stores a quotient. It would compute anything else anew for each use, and JAX 0.10 even past a barrier.
-        pairs = zip(jnp.unstack(array / is_set.astype(real)), results, strict=False)
+        # XLA stores a quotient, here by 1. It would compute anything else anew for each use.
+        pairs = zip(jnp.unstack(array / (array != jnp.nan).astype(real)), results, strict=False)
         return structure.unflatten([a if like.dtype.kind == "f" else a.astype(like.dtype) for a, like in pairs])
+
+
+class Plain(Lanes):
+    """JAX's own conditional, for one problem. NumPy runs this form."""
+
+    def cases(self, state: T, *cases: Branch[T]) -> T:
+        return functools.reduce(lambda state, case: _conditional(case[1], case[0], state), cases, state)
+
+    def at_once(self, function: Callable[..., T], *scalars: Any, width: int = 32) -> T:
+        return function(*scalars)
+
+
+class Solo(Lanes):
+    """For XLA to run one problem: with no copy of a large history."""
+
+    def cases(self, state: T, *cases: Branch[T]) -> T:
+        if all(leaf.size <= MOST_IN_STATE * HAS_KERNELS for leaf in jax.tree.leaves(state)):
+            return Plain().cases(state, *cases)
+        return functools.reduce(lambda state, case: _once(case[1], case[0], state), cases, state)
 
 
 class Packed(Record, Generic[T]):

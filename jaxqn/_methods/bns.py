@@ -276,7 +276,7 @@ class ScaledBNSModel(Model[ScaledBNS, ScaledBNSState]):
             return ratio, conjugate(candidates, ratio * sy, None, sBs, delta_2=1e-3)
 
         cubic = secant.old.f - secant.new.f, *(secant.t * slope for slope in secant.slopes), secant.f_rounding
-        ratio, new = secant.flow.at_once(corrected, cubic, products, state.depth, secant.sy, secant.sBs)
+        ratio, new = secant.flow.at_once(corrected, cubic, products, state.depth, secant.sy, secant.sBs, width=9)
         # Sᵀỹ = Sᵀy + (SᵀY)η, and for a pair that is conjugate to all later ones SᵀY has R's column.
         eta = total(jnp.where(slots.mask(i), eta_i, 0) for i, eta_i in zip(recent, new.eta, strict=True))
         s, y = new.applied(s, ratio * secant.y, [(H.S[i], H.Y[i]) for i in recent])

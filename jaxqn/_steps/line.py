@@ -63,7 +63,7 @@ class Line(Minimiser[LineState[M]]):
             return old.searching(new, model=model, direction=direction, is_own=jnp.array(True)), jnp.array(True), failed
 
         def reject(carry: Verdict) -> Verdict:
-            refined, failed = context.flow.at_once(wolfe.refine, carry[0].search, change, slope, noise)
+            refined, failed = context.flow.at_once(wolfe.refine, carry[0].search, change, slope, noise, width=16)
             return carry[0].searching(refined), carry[1], failed
 
         # The driver keeps a point by the flag that comes out of the branches. In any other order XLA copies x and g.

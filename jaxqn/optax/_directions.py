@@ -137,7 +137,7 @@ def ensure_descent(
 PATIENCE = 30
 
 
-class Progress(Record):
+class Stalls(Record):
     f_start: Array  # |f| at the first point, or −1 before it
     f_best: Array
     g_best: Array
@@ -146,15 +146,15 @@ class Progress(Record):
     failed: Array  # the last search found no step
 
     @staticmethod
-    def start(x: Vector) -> "Progress":
+    def start(x: Vector) -> "Stalls":
         f_start, f_best, g_best, noise = (jnp.full((), value, x.dtype) for value in (-1, jnp.inf, jnp.inf, 0))
-        return Progress(f_start, f_best, g_best, jnp.zeros((), jnp.int32), noise, jnp.zeros((), bool))
+        return Stalls(f_start, f_best, g_best, jnp.zeros((), jnp.int32), noise, jnp.zeros((), bool))
 
     @property
     def is_resting(self) -> Array:
         return self.stalled >= 2 * PATIENCE
 
-    def at(self, point: Point, moved: Array, eps: float) -> "Progress":
+    def at(self, point: Point, moved: Array, eps: float) -> "Stalls":
         f, g_norm = point.f, point.g_norm
         # No search lets f rise by this much, so the objective has changed, or the caller has moved x.
         changed = f - self.f_best > 10 * jnp.maximum(Noise.of(f, self.f_start, eps).least, self.noise)

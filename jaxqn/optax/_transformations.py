@@ -23,7 +23,7 @@ from jaxqn._problems.point import Point
 from jaxqn._steps.protocol import Model, Secant
 from jaxqn._steps.wolfe import Bracket, Noise, Wolfe
 from jaxqn.curvature._diagonal_bfgs import LEAST_CURVATURE, powell_damping
-from jaxqn.optax._directions import Memory, Progress, Stored, ensure_descent, load, next_direction, store
+from jaxqn.optax._directions import Memory, Stalls, Stored, ensure_descent, load, next_direction, store
 
 ADVICE = "In a loop that has only the value, use `jaxqn.optax.value_only`; with not even that, `linesearch=None`."
 
@@ -158,7 +158,7 @@ class ValueOnlyState(NamedTuple):
 
 def _empty(model: Model, x: Vector, keeps_search: bool = False) -> Memory:
     more = {"direction": x.zeros_like(), "search": Bracket.idle(x.dtype, capped=False)} if keeps_search else {}
-    return Memory.empty(model, x, progress=Progress.start(x), **more)
+    return Memory.empty(model, x, progress=Stalls.start(x), **more)
 
 
 def across_calls(model_of: ModelOf) -> optax.GradientTransformationExtraArgs:

@@ -10,7 +10,7 @@ from sklearn.linear_model import Lasso
 
 import jaxqn
 from jaxqn import Status
-from tests.objectives import BOUNDED, assert_identical
+from tests.objectives import BOUNDED, assert_identical, full_jit
 
 pytestmark = pytest.mark.float64
 
@@ -102,7 +102,7 @@ def test_what_it_does_not_combine_with(options):
 def test_wide_problems_whose_support_fills_the_rank():
     """On a face with more entries than rows, conjugate gradients find a slope with no curvature, and must give up."""
 
-    @jax.jit
+    @full_jit
     def solve(X, y):
         return jaxqn.minimize(lambda x: 0.5 * jnp.mean((X @ x - y) ** 2), np.zeros(X.shape[1]), l1=2e-4, maxfun=4000)
 
