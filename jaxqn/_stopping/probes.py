@@ -63,7 +63,8 @@ class Rounding(NamedTuple):
     f: Array  # |f|
     of_slope: Array  # the error to expect in gᵀs, over ‖Ds‖: in a sum, the terms of gᵢ add up to Dᵢ√f
     of_x: Array  # what rounding x adds
-    of_f: Array  # the error to expect in one value
+    noise: Array  # what has been seen beyond the rounding
+    of_f: Array  # the error to expect in one value, with that
     floor: Array  # a decrease that a long sum may hide
     vanishing: Array  # a decrease of no interest where f tends to 0
     target: Array  # the sᵀy that a probe aims at. So a soft direction gets a long one, which rises above the rounding
@@ -80,7 +81,7 @@ class Rounding(NamedTuple):
         target = precision**0.5 * f + jnp.minimum(f, vanishing) + above_x + 100 * noise
         coarsest = COARSEST * f + eps**0.7 * sizes.f_start + of_x / eps**1.3
         target = jnp.where(target > 0, target, precision)
-        return Rounding(eps, f, of_slope, of_x, of_f, floor, vanishing, target, coarsest)
+        return Rounding(eps, f, of_slope, of_x, noise, of_f, floor, vanishing, target, coarsest)
 
     def may_be_noise(self, pair: Pair) -> Array:
         """Whether a step's error is more than rounding, and could come from an inner solver or a coarse product."""
@@ -174,14 +175,21 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     within = jnp.where(long < 3 * short, short / length, within)  # the last trial is a short one, for the sake of its y
     stretch = jnp.where(((stretch * length < short) | (stretch * length >= long)) & (long < jnp.inf), within, stretch)
 
+    # No convex or concave f has so large an error. It is noise, unless a wrong slope or a distant bump may explain it.
+    is_odd = (pair.error > jnp.abs(pair.sy) + soft) & rounding.may_be_noise(pair)
+    is_noise = (local >= 0.5) & ((is_odd & (pair.error > 3 * jnp.abs(pair.slope))) | (is_convex & is_bent))
+    is_noise = (is_noise & rounding.may_be_noise(pair)) | (
+        is_odd & (pair.error < LONG_SUM * (rounding.of_f - rounding.noise))
+    )
+
     # With no length left to try, the direction is flat if no trial has shown a decrease.
     steep = jnp.maximum(0, jnp.minimum(jnp.abs(slope), jnp.abs(pair.slope)) - slope_noise)
     decrease = jnp.fmax(probe.decrease, steep**2 / (steep + 2 * jnp.maximum(sy, 0)))
+    decrease = jnp.where(is_odd & is_too_long & ~is_noise & (pair.error < rounding.target), jnp.inf, decrease)
     is_singular = (jnp.abs(pair.change) + f_noise + jnp.abs(by_values) / 2 <= least) & (span > 0)
     is_ignored = is_unseen & (pair.slope == 0) & (length >= size) & (probe.trials > 0)
-    is_over = (
-        is_singular | is_ignored | (long < jnp.where(is_too_long, 1.1, 3) * short) | (probe.trials + 1 >= MAX_TRIALS)
-    )
+    is_over = is_singular | is_ignored | ((long < jnp.where(is_too_long, 1.1, 3) * short) & ~is_noise)
+    is_over |= probe.trials + 1 >= MAX_TRIALS
     is_lower = (is_lower | (is_over & ~is_singular)) & is_finite & (pair.change < -12 * f_noise)
     is_level = is_singular | ((decrease <= 30 * rounding.of_f + rounding.vanishing) & (is_finite | (short > 0)))
     shape = jnp.where(is_over, jnp.where(is_level, Shape.FLAT.value, Shape.UNKNOWN.value), jnp.int32(Shape.PENDING))
@@ -194,7 +202,6 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     noise, keeps_line = jnp.where(is_soft & ~is_singular, slope_noise / root, 0), is_soft & is_conjugate & is_pending
     root = jnp.where(is_singular & (shape == Shape.FLAT.value), 0, root)
     reading = Reading(shape, root, step, noise, jnp.where(is_convex, onward, stretch), is_bent | keeps_line)
-    is_noise = (~is_soft & (pair.error > jnp.abs(pair.sy) + 3 * jnp.abs(pair.slope))) | (is_convex & is_bent)
     if own.terms is not None:
         fits = is_positive(own.terms) & ~(is_too_long & (own.terms > 10 * rounding.target)) & ~is_lower
         fits &= (own.terms > 1e-4 * rounding.target) | (probe.trials > 1)
@@ -202,4 +209,4 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
         reading, is_confirmed = jax.tree.map(functools.partial(jnp.where, fits), fitting, reading), is_confirmed | fits
     ratio = jnp.where(is_conjugate & is_finite & ~(is_soft & is_too_long), -stretch, jnp.nan)
     probe = Probe(short, long, ratio, sy, rise, decrease, probe.trials + 1)
-    return probe, reading, is_confirmed, is_noise & (local >= 0.5) & rounding.may_be_noise(pair)
+    return probe, reading, is_confirmed, is_noise
