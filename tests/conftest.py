@@ -6,6 +6,7 @@ has. Those marked `two_devices` run in a process of their own, which test_device
 
 import gc
 import os
+import tempfile
 
 import jax
 import pytest
@@ -22,6 +23,13 @@ os.environ |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 # Source locations in the programs, and frequent collections while tracing, would add a sixth to the time.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 20, 100)
+
+
+def pytest_configure(config):
+    """Within one run, the workers compile no program twice."""
+    if not hasattr(config, "workerinput"):
+        config.add_cleanup((folder := tempfile.TemporaryDirectory()).cleanup)
+        os.environ |= {"JAX_COMPILATION_CACHE_DIR": folder.name, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
 
 
 def pytest_collection_modifyitems(items):

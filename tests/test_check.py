@@ -1,7 +1,5 @@
 """The check of success, and each row of the default rule."""
 
-import functools
-
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -12,8 +10,7 @@ from jax.scipy.sparse.linalg import cg
 import jaxqn
 from bench import problems
 from jaxqn import Status
-from tests import designs, likelihoods, sweep_fits
-from tests.objectives import full_jit
+from tests import designs, likelihoods
 
 pytestmark = pytest.mark.float64
 
@@ -29,15 +26,6 @@ def rotated(curvatures, seed=0):
 
 def quadratic(x, H, centre, offset):
     return 0.5 * (x - centre) @ H @ (x - centre) + offset
-
-
-@pytest.mark.parametrize(("n", "count", "least_right"), [(5, 10, 60), (200, 3, 15)])
-@pytest.mark.parametrize("model", ["linear", "logistic"], ids=lambda model: f"{model}-float32")
-def test_columns_in_raw_units(model, n, count, least_right):
-    solve = functools.partial(sweep_fits.solver(model, "auto", full_jit), np.zeros(n, "float32"))
-    fits = [designs.draw(np.random.default_rng([1, k]), d, model, n) for d in designs.DESIGNS for k in range(count)]
-    verdicts = [designs.verdict((result := solve(fit)).success, fit.excess(result.x, model)) for fit in fits]
-    assert "false" not in verdicts and verdicts.count("right") >= least_right, verdicts
 
 
 def test_no_success_if_every_probe_overflows():
@@ -115,14 +103,6 @@ def test_a_positive_gtol_stays_the_test_of_scipy():
     stopped, exact = (jaxqn.minimize(wells, np.zeros(2), gtol=gtol) for gtol in (1e-5, 0.0))
     assert (stopped.status, stopped.nfev, stopped.fun) == (Status.CONVERGED, 1, 1)
     assert exact.success and exact.fun < 1e-20
-
-
-@pytest.mark.parametrize("n", [30, 201])
-def test_the_weakest_part_of_a_factorisation_is_fitted(n):
-    for seed in range(8):
-        x0, M = sweep_fits.factorisation(np.random.default_rng(seed), n, "float32", np.array([900, 30, 1]))
-        result = jaxqn.minimize(sweep_fits.misfit, x0, (M,))
-        assert result.success and sweep_fits.factorisation_excess(result.x, M) < 0.05, (seed, result)
 
 
 @SIZES
@@ -251,16 +231,6 @@ def test_with_many_variables_a_short_newton_step_that_gains_little_is_the_last()
     result, exact = (jaxqn.minimize(quadratic, 0 * centre, (H, centre, 0.1), method="lbfgs", gtol=g) for g in (None, 0))
     assert result.status == Status.CONVERGED and result.nfev < 0.7 * exact.nfev
     assert np.abs(result.x - centre).max() <= 3e-2 and result.fun - 0.1 <= 1e-7
-
-
-@pytest.mark.parametrize("dtype", ["float32"])
-def test_hard_factorisations_seldom_fail_and_never_succeed_falsely(dtype):
-    solve, verdicts = sweep_fits.solver("factorisation", "auto", full_jit), []
-    for seed in range(200):
-        x0, M = sweep_fits.factorisation(np.random.default_rng(seed), 30, dtype, np.array([900, 30, 1]))
-        result = solve(x0, M)
-        verdicts.append(designs.verdict(result.success, sweep_fits.factorisation_excess(result.x, M)))
-    assert "false" not in verdicts and verdicts.count("right") >= 192
 
 
 @pytest.mark.parametrize(

@@ -33,12 +33,11 @@ def fitted(fun, x0, *args, **options):
 def test_real_likelihoods_in_raw_units(name, dtype):
     known = likelihoods.load(name)
 
-    @full_jit
     def fit(*args):
         result = jaxqn.minimize(likelihoods.loss, np.zeros(len(known.x), dtype), args)
         return result, jaxqn.covariance(likelihoods.loss, result, args)
 
-    result, errors = fit(*known.args(dtype))
+    result, errors = (full_jit if dtype == "float32" else jax.jit)(fit)(*known.args(dtype))
     assert result.success and np.abs((result.x - known.x) / known.stderr).max() <= 0.2
     assert errors.stderr.dtype == dtype
     np.testing.assert_allclose(errors.stderr, known.stderr, rtol=1e-6 if dtype == "float64" else 0.01)

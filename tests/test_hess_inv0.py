@@ -1,12 +1,12 @@
 """`hess_inv0=` in each form, for every kind of method."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxqn
+from jaxqn._results.result import solver_state
 from tests.objectives import DENSE, LIMITED
 
 pytestmark = pytest.mark.float64
@@ -17,17 +17,9 @@ FACTOR = RNG.normal(size=(N, N))
 HESSIAN, B = FACTOR @ FACTOR.T + np.diag(np.logspace(0, 2, N)), RNG.normal(size=N)
 
 
-@jax.jit
-def exchange(state, b):
-    x = jaxqn.ask(state)
-    return jaxqn.tell(state, 0.5 * x @ HESSIAN @ x - b @ x, HESSIAN @ x - b)
-
-
 def run(b, evaluations=500, **options):
-    state = jaxqn.init(np.zeros(N), **options)
-    while state.status == jaxqn.Status.RUNNING and state.nfev < evaluations:
-        state = exchange(state, b)
-    return state
+    fun = lambda x, b: 0.5 * x @ HESSIAN @ x - b @ x
+    return jaxqn.minimize(fun, np.zeros(N), (b,), maxfun=evaluations, **options)
 
 
 @pytest.mark.parametrize("method", LIMITED + DENSE)
@@ -36,10 +28,10 @@ def test_first_step_is_that_of_the_given_matrix(method):
     diagonal = 1 / np.diag(HESSIAN)
     forms = [(0.01, 0.01 * np.eye(N)), (diagonal, np.diag(diagonal)), (earlier, np.asarray(earlier.todense()))]
     for given, H in forms + [(np.linalg.inv(HESSIAN),) * 2] * (method in DENSE):
-        state = run(B, evaluations=1, method=method, hess_inv0=given)
-        assert_allclose(state.hess_inv.todense(), H, atol=1e-12)
-        assert_allclose(jaxqn.ask(state), H @ B, atol=1e-12)
-        found = jaxqn.result(run(B, method=method, hess_inv0=given))
+        first = run(B, evaluations=1, method=method, hess_inv0=given)
+        assert_allclose(first.hess_inv.todense(), H, atol=1e-12)
+        assert_allclose(solver_state(first.state).trial.blocks[0], H @ B, atol=1e-12)
+        found = run(B, method=method, hess_inv0=given)
         assert found.success
         assert_allclose(found.x, np.linalg.solve(HESSIAN, B), atol=1e-5)
 

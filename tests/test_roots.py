@@ -32,6 +32,9 @@ def solve(name, x0, method, dtype=np.float64, factor=1, **options):
     return jaxqn.root(system, np.array(x0, dtype), args, method=method, **options)
 
 
+compiled_root = jax.jit(lambda x0, args, method: jaxqn.root(system, x0, args, method=method), static_argnums=2)
+
+
 @pytest.fixture(
     params=[(method, dtype) for method in ("broyden", "Multisecant", "lm") for dtype in (np.float64, np.float32)]
 )
@@ -67,7 +70,7 @@ def test_multiples_of_F_take_one_path(factor, kind):
 
 @pytest.mark.parametrize("name", ["no root", "one small equation without a root", "asymptote"])
 def test_no_success_without_a_root(name, kind):
-    found = solve(name, [3, 0.5], *kind)
+    found = compiled_root(np.array([3, 0.5], kind[1]), (list(SYSTEMS).index(name), 1), kind[0])
     assert not found.success and np.isfinite(found.x).all(), found
     assert np.linalg.norm(found.fun) < 0.1 * np.linalg.norm(SYSTEMS[name](np.array([3, 0.5]))) + 1
 

@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -77,9 +78,10 @@ def test_ftol_is_the_test_of_scipy(ftol, offset):
 @pytest.mark.parametrize("method", ["auto", "lbfgs", "lsr1"])
 def test_max_step_bounds_every_move(method):
     options = {"method": method, "max_step": 0.05, "gtol": 1e-6}
-    result = solve(**options)
+    stopped_at = jax.jit(lambda nit: solve(maxiter=nit, **options))
+    result = stopped_at(1000)
     assert result.success
-    moves = np.abs(np.diff([r.x for r in iterates(result, **options)], axis=0))
+    moves = np.abs(np.diff([stopped_at(nit).x for nit in range(int(result.nit) + 1)], axis=0))
     assert 0.04 < moves.max() <= 0.05 * (1 + 1e-12)
 
 

@@ -1,10 +1,12 @@
 """A quick part of the sweep of random problems."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
 
-from tests import sweep, sweep_fits
+from tests import designs, sweep, sweep_fits
 from tests.objectives import METHODS, full_jit
 
 pytestmark = pytest.mark.float64
@@ -43,5 +45,46 @@ FITS = [
 
 @pytest.mark.parametrize("case", FITS, ids=str)
 def test_random_fits(case):
-    verdicts, _ = sweep_fits.sweep(*case, count=18, seed=1, jit=full_jit if case[-1] == "auto" else jax.jit)
+    verdicts, _ = sweep_fits.sweep(
+        *case, count=18, seed=1, jit=full_jit if case[2:] == ("float32", "auto") else jax.jit
+    )
     assert not verdicts["false"] and not verdicts["near"] and len(verdicts["right"]) >= 15, verdicts
+
+
+@pytest.mark.parametrize(("n", "count", "least_right"), [(5, 10, 60), (200, 3, 15)])
+@pytest.mark.parametrize("model", ["linear", "logistic"], ids=lambda model: f"{model}-float32")
+def test_columns_in_raw_units(model, n, count, least_right):
+    solve = functools.partial(sweep_fits.solver(model, "auto", full_jit), np.zeros(n, "float32"))
+    fits = [designs.draw(np.random.default_rng([1, k]), d, model, n) for d in designs.DESIGNS for k in range(count)]
+    verdicts = [designs.verdict((result := solve(fit)).success, fit.excess(result.x, model)) for fit in fits]
+    assert "false" not in verdicts and verdicts.count("right") >= least_right, verdicts
+
+
+@pytest.mark.parametrize("n", [30, 201], ids="{}-float32".format)
+def test_the_weakest_part_of_a_factorisation_is_fitted(n):
+    for seed in range(8):
+        x0, M = sweep_fits.factorisation(np.random.default_rng(seed), n, "float32", np.array([900, 30, 1]))
+        result = sweep_fits.solver("factorisation", "auto", full_jit)(x0, M)
+        assert result.success and sweep_fits.factorisation_excess(result.x, M) < 0.05, (seed, result)
+
+
+@pytest.mark.parametrize("dtype", ["float32"])
+def test_hard_factorisations_seldom_fail_and_never_succeed_falsely(dtype):
+    solve, verdicts = sweep_fits.solver("factorisation", "auto", full_jit), []
+    for seed in range(200):
+        x0, M = sweep_fits.factorisation(np.random.default_rng(seed), 30, dtype, np.array([900, 30, 1]))
+        result = solve(x0, M)
+        verdicts.append(designs.verdict(result.success, sweep_fits.factorisation_excess(result.x, M)))
+    assert "false" not in verdicts and verdicts.count("right") >= 192
+
+
+@pytest.mark.parametrize("model", ["linear", "logistic"], ids="{}-float32".format)
+@pytest.mark.parametrize(("redundant", "noise"), [(True, 0), (False, 1e-4), (True, 1e-4)])
+def test_noise_and_redundant_columns_in_raw_units(model, redundant, noise):
+    solve, verdicts = sweep_fits.solver(model, "auto", full_jit), []
+    for seed, design in enumerate(designs.DESIGNS * 30):
+        fit = designs.draw(np.random.default_rng([5, seed]), design, model, 8, redundant=redundant, noise=noise)
+        verdicts.append(
+            designs.verdict((result := solve(np.zeros(8, "float32"), fit)).success, fit.excess(result.x, model))
+        )
+    assert "false" not in verdicts and verdicts.count("right") >= 174

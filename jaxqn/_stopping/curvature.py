@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn._algebra.matrices import dot, entry, is_positive, one_hot
+from jaxqn._algebra.matrices import dot, entry, epsilon, is_positive, one_hot
 from jaxqn._algebra.pytrees import Record
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Rows, Vector, where
 from jaxqn._jax.control import select
 from jaxqn._problems.point import ActiveSet
 from jaxqn._steps.protocol import Pass
-from jaxqn._stopping.probes import GRADIENT_TOLERANCE, LOCAL, Pair, Reading, Shape, Trial
+from jaxqn._stopping.probes import GRADIENT_TOLERANCE, LOCAL, RESOLUTION, Pair, Reading, Shape, Trial
 from jaxqn.curvature._matrix import Measured, Operator
 
 # Up to this n every direction is probed. That takes n evaluations, and two n × n arrays for each problem.
@@ -102,9 +102,11 @@ class Basis(Record):
         return self._replace(length=jnp.where(is_new, length, self.length)), where(is_new, new, p)
 
     def trial(self, s: Vector, y: Vector, g: Vector, pair: Pair, target: Array) -> tuple[Any, Trial]:
-        """Also the part of s along the earlier rows. Along a soft one, y would show only rounding."""
-        c = jnp.where((self.shapes == Shape.CONVEX.value) & (self.noises == 0), self.Z.products(y), 0)
-        return c, Trial(g.dot(s - self.Z.combine(c)), pair.sy - dot(c, c), (self.D * s).norm(), s.max_norm())
+        """Also the part of s along the earlier rows. Along a soft one y may be only rounding, unless sᵀy is tiny."""
+        span = (self.D * s).norm()
+        is_clear = (self.noises == 0) | (epsilon(span) * span > RESOLUTION * jnp.sqrt(jnp.abs(pair.sy)))
+        c = jnp.where((self.shapes == Shape.CONVEX.value) & is_clear, self.slopes(y), 0)
+        return c, Trial(g.dot(s - self.Z.combine(c)), pair.sy - dot(c, c), span, s.max_norm())
 
     def with_row(self, s: Vector, y: Vector, c: Any, reading: Reading, target: Array, now: Pass) -> Update:
         """Also the next trial along this direction."""

@@ -23,13 +23,15 @@ GRADIENT_TOLERANCE = 1e-5
 # Two estimates of a curvature agree if they differ by less than this share.
 AGREEMENT = 0.1
 # Enough to cross the range of units that users meet, by factors of 10³, and to come back.
-MAX_TRIALS = 12
+MAX_TRIALS = 20
 # The rounding of a sum over m rows is up to √m times that of one term.
 LONG_SUM = 30
 # A probe that f may be unable to confirm starts no longer than this, relative to x.
 LOCAL = 0.01
 # A direction is soft if sᵀy is below so many ε‖Ds‖². The rounding of g along it would pass for a decrease.
 SOFT = 10
+# Beyond this ε‖Dz‖, the rounding of the slope along a row hides a decrease of 10⁻⁴ of f.
+RESOLUTION = 0.014
 # Noise beyond this share of f is taken for a fault of the gradient. Products in bfloat16 leave a fifth of it.
 COARSEST = 1e-3
 

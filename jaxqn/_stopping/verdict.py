@@ -11,7 +11,7 @@ from jax import Array
 from jaxqn._algebra.matrices import is_positive
 from jaxqn._status import Status, status_of
 from jaxqn._stopping.curvature import COMPLETE_LIMIT
-from jaxqn._stopping.probes import DIGITS, Pair, Probe, Rounding, Shape, Sizes, Trial, read
+from jaxqn._stopping.probes import DIGITS, RESOLUTION, Pair, Probe, Rounding, Shape, Sizes, Trial, read
 
 # Of Newton's step, relative to x: with all directions probed, and with only some, where each digit costs far more.
 STEP_TOLERANCE, ROUGH_STEP_TOLERANCE = 5e-5, 2e-3
@@ -19,8 +19,6 @@ STEP_TOLERANCE, ROUGH_STEP_TOLERANCE = 5e-5, 2e-3
 LAST_STEP, LAST_DIGITS = 3e-2, 1e-6
 # Where x tends to 0 or to infinity, steps never become small. A decrease of ε², or of this, ends the solve anyway.
 VANISHED = 1e-23
-# Beyond this ε‖Dz‖, the rounding of the slope along a row hides a decrease of 10⁻⁴ of f.
-RESOLUTION = 0.014
 # Iterations without a new low that make a stall: on steps of a few roundings of x, and on long ones.
 LEAST_PATIENCE, MOST_PATIENCE = 3, 100
 # So many checks in a row with no progress between them end a solve; one fewer where f is rough.
