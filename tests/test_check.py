@@ -283,3 +283,9 @@ def test_a_sum_of_squares_is_never_unbounded():
     for x0 in (problem.x0, np.array([52.0, 150, -100, 1, 2])):
         result = jaxqn.minimize(problem.fun, x0)
         assert result.status != Status.UNBOUNDED and (not result.success or result.fun < 5.5e-5), result
+
+
+def test_variables_that_f_ignores_do_not_slow_it():
+    problem = problems.nist("Misra1a", 1)
+    result = jaxqn.minimize(lambda x: problem.fun(x[:2]), np.r_[problem.x0, 0, 0, 0])
+    assert result.success and result.fun == pytest.approx(0.12455138894) and result.nfev < 150

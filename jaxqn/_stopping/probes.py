@@ -22,7 +22,7 @@ DIGITS = 1e-10
 GRADIENT_TOLERANCE = 1e-5
 # Two estimates of a curvature agree if they differ by less than this share.
 AGREEMENT = 0.1
-# Enough to cross the range of units that users meet, by factors of 10³, and to come back.
+# Enough to cross the range of units that users meet, and to come back. One that has missed its line counts twice.
 MAX_TRIALS = 20
 # The rounding of a sum over m rows is up to √m times that of one term.
 LONG_SUM = 30
@@ -191,7 +191,7 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     is_singular = (jnp.abs(pair.change) + f_noise + jnp.abs(by_values) / 2 <= least) & (span > 0)
     is_ignored = is_unseen & (pair.slope == 0) & (length >= size) & (probe.trials > 0)
     is_over = is_singular | is_ignored | ((long < jnp.where(is_too_long, 1.1, 3) * short) & ~is_noise)
-    is_over |= probe.trials + 1 >= MAX_TRIALS
+    is_over |= (trials := probe.trials + jnp.where(is_conjugate, 1, 2)) >= MAX_TRIALS
     is_lower = (is_lower | (is_over & ~is_singular)) & is_finite & (pair.change < -12 * f_noise)
     is_level = is_singular | ((decrease <= 30 * rounding.of_f + rounding.vanishing) & (is_finite | (short > 0)))
     shape = jnp.where(is_over, jnp.where(is_level, Shape.FLAT.value, Shape.UNKNOWN.value), jnp.int32(Shape.PENDING))
@@ -210,5 +210,5 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
         fitting = Reading(Shape.CONVEX.value, jnp.sqrt(own.terms), 0, 0, 1, False)
         reading, is_confirmed = jax.tree.map(functools.partial(jnp.where, fits), fitting, reading), is_confirmed | fits
     ratio = jnp.where(is_conjugate & is_finite & ~(is_soft & is_too_long), -stretch, jnp.nan)
-    probe = Probe(short, long, ratio, sy, rise, decrease, probe.trials + 1)
+    probe = Probe(short, long, ratio, sy, rise, decrease, trials)
     return probe, reading, is_confirmed, is_noise

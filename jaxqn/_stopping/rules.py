@@ -241,7 +241,8 @@ class SecondOrder(Rule):
 
         # The rows apply on one face. Down from a saddle, those that were flat soon are so no more.
         is_complete = isinstance(rows, Basis)
-        has_left = (check.doubtful > jnp.where(check.flat > 0, 0, 2)) & (check.f_least - point.f > check.target)
+        has_flat = is_complete and jnp.isinf(rows.noises).any()
+        has_left = (check.doubtful > jnp.where(has_flat, 0, 2)) & (check.f_least - point.f > check.target)
         has_left |= active.differs(ActiveSet.at(now.before, problem.box)) | (not is_complete)
         is_given = context.first & (self.is_warm and is_complete and rows.is_measured)
         applies = (state.is_probing | is_given | (was_newton & ~has_left)) & point.is_feasible
