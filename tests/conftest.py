@@ -6,7 +6,6 @@ has. Those marked `two_devices` run in a process of their own, which test_device
 
 import gc
 import os
-import tempfile
 
 import jax
 import pytest
@@ -25,17 +24,14 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 20, 100)
 
 
-def pytest_configure(config):
-    """Within one run, the workers compile no program twice."""
-    if not hasattr(config, "workerinput"):
-        config.add_cleanup((folder := tempfile.TemporaryDirectory()).cleanup)
-        os.environ |= {"JAX_COMPILATION_CACHE_DIR": folder.name, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+# These start first, so that no worker is left with one at the end.
+LONGEST = "test_devices", "test_sweep", "test_derivatives", "test_budgets", "test_stepwise"
 
 
 def pytest_collection_modifyitems(items):
     has_two = jax.config.jax_num_cpu_devices == 2
     items[:] = [item for item in items if bool(item.get_closest_marker("two_devices")) == has_two]
-    items.sort(key=lambda item: item.path.name != "test_devices.py")  # the longest test starts first
+    items.sort(key=lambda item: item.path.stem not in LONGEST)
 
 
 @pytest.hookimpl(tryfirst=True)

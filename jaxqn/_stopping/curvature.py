@@ -114,9 +114,10 @@ class Basis(Record):
         s, y = (where(reading.keeps_line, v, v - rows.combine(c)) for v, rows in ((s, self.Z), (y, self.Y)))
         is_next, length = has_ended & one_hot(self._next, s.size), self.length * reading.stretch
         # A flat row with y ≠ 0 belongs to a saddle. As in Gill and Murray's Cholesky factors it gets a curvature that
-        # keeps the multipliers below 1, and a later row then shows the descent.
-        is_flat, coupling = reading.shows(Shape.FLAT) & (reading.root > 0), where(self.D > 0, y / self.D, 0).max_norm()
-        root = jnp.where(is_flat, jnp.sqrt((self.D * s).norm() * coupling), reading.root)
+        # keeps the multipliers near 1, and a later row then shows the descent.
+        span, coupling = (self.D * s).norm(), y.norm() * (y.norm() / (self.D * y).norm())
+        is_flat = reading.shows(Shape.FLAT) & ((reading.root > 0) | (coupling > 100 * epsilon(span) * span))
+        root = jnp.where(is_flat, jnp.sqrt(span * coupling), reading.root)
         is_used = is_positive(root)
         z, w = where(is_used, s / root, 0), where(is_used & (is_convex | is_flat), y / root, 0)
         new = self._replace(

@@ -22,8 +22,8 @@ DIGITS = 1e-10
 GRADIENT_TOLERANCE = 1e-5
 # Two estimates of a curvature agree if they differ by less than this share.
 AGREEMENT = 0.1
-# Enough to cross the range of units that users meet, and to come back. One that has missed its line counts twice.
-MAX_TRIALS = 20
+# Enough to cross the range of units that users meet, and to come back. One that is too short counts half.
+MAX_TRIALS = 12
 # The rounding of a sum over m rows is up to √m times that of one term.
 LONG_SUM = 30
 # A probe that f may be unable to confirm starts no longer than this, relative to x.
@@ -191,8 +191,9 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     is_singular = (jnp.abs(pair.change) + f_noise + jnp.abs(by_values) / 2 <= least) & (span > 0)
     is_ignored = is_unseen & (pair.slope == 0) & (length >= size) & (probe.trials > 0)
     is_over = is_singular | is_ignored | ((long < jnp.where(is_too_long, 1.1, 3) * short) & ~is_noise)
-    is_over |= (trials := probe.trials + jnp.where(is_conjugate, 1, 2)) >= MAX_TRIALS
-    is_lower = (is_lower | (is_over & ~is_singular)) & is_finite & (pair.change < -12 * f_noise)
+    is_over |= (trials := probe.trials + jnp.where(is_too_short, 0.5, 1)) >= MAX_TRIALS
+    has_fallen = pair.change < -jnp.where(pair.sy < -soft, 1, 12) * f_noise  # less will do if the slopes agree
+    is_lower = (is_lower | (is_over & ~is_singular)) & is_finite & has_fallen
     is_level = is_singular | ((decrease <= 30 * rounding.of_f + rounding.vanishing) & (is_finite | (short > 0)))
     shape = jnp.where(is_over, jnp.where(is_level, Shape.FLAT.value, Shape.UNKNOWN.value), jnp.int32(Shape.PENDING))
     shape = jnp.where(is_convex, Shape.CONVEX.value, jnp.where(is_lower, Shape.DESCENT.value, shape))
@@ -206,7 +207,7 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     reading = Reading(shape, root, step, noise, jnp.where(is_convex, onward, stretch), is_bent | keeps_line)
     if own.terms is not None:
         fits = is_positive(own.terms) & ~(is_too_long & (own.terms > 10 * rounding.target)) & ~is_lower
-        fits &= (own.terms > 1e-4 * rounding.target) | (probe.trials > 1)
+        fits &= (own.terms > 1e-4 * rounding.target) | (probe.trials >= 1)
         fitting = Reading(Shape.CONVEX.value, jnp.sqrt(own.terms), 0, 0, 1, False)
         reading, is_confirmed = jax.tree.map(functools.partial(jnp.where, fits), fitting, reading), is_confirmed | fits
     ratio = jnp.where(is_conjugate & is_finite & ~(is_soft & is_too_long), -stretch, jnp.nan)
