@@ -14,7 +14,7 @@ from bench.tools import table
 from tests import designs, sweep_fits
 from tests import sweep as random_problems
 
-# The constants of the measurement were chosen on seeds 0 and 1.
+# The constants of the check were chosen on seeds 0 and 1.
 SEED = 2026
 VERDICTS = ("right", "near", "false", "failed")
 

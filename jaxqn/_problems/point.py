@@ -265,7 +265,8 @@ class ActiveSet(Record):
         """Those of the Lagrangian and of its projected gradient."""
         df, y = trial.f - point.f, trial.g - point.g
         if self.T is not None:
-            df += dot(self.multipliers, trial.constraints.c - point.constraints.c)
+            whole = df + dot(self.multipliers, trial.constraints.c - point.constraints.c)
+            df = jnp.where(jnp.abs(whole) < 10 * epsilon(df) * jnp.abs(df), 0, whole)  # what cancels leaves rounding
             y += point.constraints.change_to(trial.constraints, self.multipliers)
         return df, self.projected(point, y)
 
