@@ -289,3 +289,10 @@ def test_variables_that_f_ignores_do_not_slow_it():
     problem = problems.nist("Misra1a", 1)
     result = jaxqn.minimize(lambda x: problem.fun(x[:2]), np.r_[problem.x0, 0, 0, 0])
     assert result.success and result.fun == pytest.approx(0.12455138894) and result.nfev < 150
+
+
+def test_kinks_are_never_taken_for_noise():
+    lasso = lambda b, X, y: 0.5 * jnp.mean((X @ b - y) ** 2) + 0.1 * jnp.sum(jnp.abs(b))
+    data = np.random.default_rng(0).normal(size=(30, 100, 51)).astype("float32")
+    X, y = data[..., :50], data[..., :5].sum(axis=2) + data[..., 50]
+    assert not jax.lax.map(lambda args: jaxqn.minimize(lasso, np.zeros(50, "float32"), args).success, (X, y)).any()

@@ -179,10 +179,9 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
 
     # No convex or concave f has so large an error. It is noise, unless a wrong slope or a distant bump may explain it.
     is_odd = (pair.error > jnp.abs(pair.sy) + soft) & rounding.may_be_noise(pair)
-    is_noise = (local >= 0.5) & ((is_odd & (pair.error > 3 * jnp.abs(pair.slope))) | (is_convex & is_bent))
-    is_noise = (is_noise & rounding.may_be_noise(pair)) | (
-        is_odd & (pair.error < LONG_SUM * (rounding.of_f - rounding.noise))
-    )
+    is_noise = is_convex & is_bent & (pair.error > 0.6 * pair.sy) & rounding.may_be_noise(pair)  # a kink gives ½sᵀy
+    is_noise = (local >= 0.5) & (is_noise | (is_odd & (pair.error > 3 * jnp.abs(pair.slope))))
+    is_noise |= is_odd & (pair.error < LONG_SUM * (rounding.of_f - rounding.noise))
 
     # With no length left to try, the direction is flat if no trial has shown a decrease.
     steep = jnp.maximum(0, jnp.minimum(jnp.abs(slope), jnp.abs(pair.slope)) - slope_noise)
