@@ -205,6 +205,8 @@ def iterate(body: Body, fixed: Any, state: T, *, is_light: bool, is_uneven: bool
     """
     step, rest = (jax.jit(lambda *inputs, half=half: half(Solo(), *inputs, ALWAYS)) for half in body[1:])
     is_small = is_light and not is_uneven and fits(step, fixed, state)
+    # For a batch in turn. With arrays this small, XLA makes one kernel of the check too, which is then faster.
+    has_inner_loop = is_small and any(leaf.size > 16**2 for leaf in jax.tree.leaves(state))
     together = jax.jit(functools.partial(body.flat, Lanes()))
 
     @jax.jit
@@ -220,7 +222,7 @@ def iterate(body: Body, fixed: Any, state: T, *, is_light: bool, is_uneven: bool
             on_cpu = at_once = _mapped(together, batched)
             if is_on_one_device() and not all_at_once and isinstance(size, int) and size:
                 if is_small or (is_light and is_uneven):
-                    on_cpu = functools.partial(_in_turn, mappable(whole), batched)
+                    on_cpu = functools.partial(_in_turn, mappable(nested if has_inner_loop else whole), batched)
                 elif size >= 2 * WINDOW:
                     on_cpu = functools.partial(_in_windows, at_once, batched, size)
             elsewhere = _mapped(together, batched, _when_lowered)
