@@ -245,9 +245,12 @@ class Monitor(Record):
     def after(self, flow: Lanes, before: Point, moved: Array, state: SolverState) -> SolverState:
         """Take note of one pass."""
         if (callback := self.callback) is not None:
-            at = state.point.x, state.point.g, state.point.aux, numbers_of(before, state)
-            status = flow.cases(state.status, (moved, lambda status: first_of(status, (callback(at), Status.STOPPED))))
-            state = state._replace(status=status)
+
+            def ask(status: Array) -> Array:
+                at = state.point.x, state.point.g, state.point.aux, numbers_of(before, state)
+                return first_of(status, (callback(at), Status.STOPPED))
+
+            state = state._replace(status=flow.cases(state.status, (moved, ask)))
         if self.shows_progress:
             _report(state)
         return state

@@ -185,9 +185,7 @@ class Body(NamedTuple):
     """
 
     going: Callable[..., Array]  # of (fixed, state)
-    step: Callable[
-        ..., Any
-    ]  # of (flow, fixed, state, live). It gives the state and an event, which may be `is_routine`
+    step: Callable[..., Any]  # of (flow, fixed, state, live). It gives the state and an event, with `is_routine`
     rest: Callable[..., Any]  # of (flow, fixed, state, event, live). It gives the state
 
     def flat(self, flow: Lanes, fixed: Any, state: T) -> T:

@@ -191,9 +191,8 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     is_ignored = is_unseen & (pair.slope == 0) & (length >= size) & (probe.trials > 0)
     is_over = is_singular | is_ignored | ((long < jnp.where(is_too_long, 1.1, 3) * short) & ~is_noise)
     is_over |= (trials := probe.trials + jnp.where(is_too_short, 0.5, 1)) >= MAX_TRIALS
-    has_fallen = (
-        pair.change < -jnp.where(pair.slope + pair.sy < -soft, 1, 12) * f_noise
-    )  # less will do if the slopes agree
+    # A smaller fall will do if the slopes agree with it.
+    has_fallen = pair.change < -jnp.where(pair.slope + pair.sy < -soft, 1, 12) * f_noise
     is_lower = (is_lower | (is_over & ~is_singular)) & is_finite & has_fallen
     is_level = is_singular | ((decrease <= 30 * rounding.of_f + rounding.vanishing) & (is_finite | (short > 0)))
     shape = jnp.where(is_over, jnp.where(is_level, Shape.FLAT.value, Shape.UNKNOWN.value), jnp.int32(Shape.PENDING))
