@@ -51,6 +51,7 @@ class Pair(NamedTuple):
     change: Array  # of f
     slope: Array  # gᵀs
     sy: Array
+    outsized: Array  # the terms of sᵀy from entries that change by more than their own size
 
     @property
     def error(self) -> Array:
@@ -144,6 +145,8 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     is_finite, is_unseen = jnp.isfinite(gap + own.sy), (pair.change == 0) & (pair.sy == 0)
     # Where f is far from quadratic, y does not tell which part of s is conjugate.
     is_bent = ~is_finite | (~is_unseen & (gap > 3 * AGREEMENT * jnp.abs(pair.sy) + error))
+    # Nor where s swamps a tiny entry, such as a in a·exp(bt): f is quadratic in a, but ∂f/∂b is not linear in it.
+    is_bent |= (is_distant := pair.outsized > 1e3 * (rounding.f + rounding.vanishing + rounding.target))
     slope, sy = jnp.where(is_bent, pair.slope, own.slope), jnp.where(is_bent, pair.sy, own.sy)
     rise = pair.change - pair.slope - (pair.sy - sy) / 2
 
@@ -160,7 +163,7 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     is_confirmed = jnp.where(is_soft, is_visible, (gap <= AGREEMENT * sy) & (sy > 10 * rounding.of_f))
     leeway = AGREEMENT * jnp.where(sy < rounding.of_f, 4, 1) * sy  # wider where no value of f could confirm it instead
     is_repeated = (jnp.abs(sy - ratio**2 * probe.curvature) < leeway) & ((ratio**2 > 3) | (ratio**2 < 1 / 3))
-    is_convex = is_finite & is_conjugate & (curvature > least) & (is_confirmed | (is_repeated & ~is_soft))
+    is_convex = is_finite & ~is_distant & is_conjugate & (curvature > least) & (is_confirmed | (is_repeated & ~is_soft))
     is_lower = (pair.change < -10 * rounding.target) | (by_values < -10 * f_noise)
     is_lower = jnp.where(is_soft, is_lower, (pair.sy <= 0) & (pair.slope + pair.sy < 0))
 
@@ -194,7 +197,7 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     # A smaller fall will do if the slopes agree with it.
     has_fallen = pair.change < -jnp.where(pair.slope + pair.sy < -soft, 1, 12) * f_noise
     is_lower = (is_lower | (is_over & ~is_singular)) & is_finite & has_fallen
-    is_level = is_singular | ((decrease <= 30 * rounding.of_f + rounding.vanishing) & (is_finite | (short > 0)))
+    is_level = is_singular | ((decrease <= rounding.floor + rounding.vanishing) & (is_finite | (short > 0)))
     shape = jnp.where(is_over, jnp.where(is_level, Shape.FLAT.value, Shape.UNKNOWN.value), jnp.int32(Shape.PENDING))
     shape = jnp.where(is_convex, Shape.CONVEX.value, jnp.where(is_lower, Shape.DESCENT.value, shape))
 

@@ -305,5 +305,5 @@ def _sizes(now: Pass, D: Vector) -> Sizes:
 def _secant(now: Pass) -> tuple[Vector, Vector, Pair]:
     before, s = now.before, now.trial.x - now.before.x
     change, y = ActiveSet.at(before, now.context.problem.box).changes(before, now.trial)
-    # The last term keeps a NaN that the projection has hidden.
-    return s, y, Pair(change, before.reduced.g.dot(s), s.dot(y) + 0 * now.trial.g_norm)
+    sy = s.dot(y) + 0 * now.trial.g_norm  # keeps a NaN that the projection has hidden
+    return s, y, Pair(change, before.reduced.g.dot(s), sy, where(abs(s) > abs(before.x), s, 0).dot(y))
