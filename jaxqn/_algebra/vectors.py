@@ -250,12 +250,9 @@ class Slots:
     oldest: Array
     count: int
 
-    def mask(self, slot: Array) -> Array:
-        return one_hot(slot, self.count)
-
     @property
     def is_oldest(self) -> Array:
-        return self.mask(self.oldest)
+        return one_hot(self.oldest, self.count)
 
     def of_rank(self, rank: Array) -> Array:
         return (self.oldest + rank) % self.count

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.matrices import dot, entry, is_positive, matvec
+from jaxqn._algebra.matrices import dot, entry, is_positive, matvec, one_hot
 from jaxqn._algebra.pytrees import Record
 from jaxqn._algebra.vectors import Vector, total
 from jaxqn._checks import set_integer
@@ -278,7 +278,7 @@ class ScaledBNSModel(Model[ScaledBNS, ScaledBNSState]):
         cubic = secant.old.f - secant.new.f, *(secant.t * slope for slope in secant.slopes), secant.f_rounding
         ratio, new = secant.flow.at_once(corrected, cubic, products, state.depth, secant.sy, secant.sBs, width=9)
         # Sᵀỹ = Sᵀy + (SᵀY)η, and for a pair that is conjugate to all later ones SᵀY has R's column.
-        eta = total(jnp.where(slots.mask(i), eta_i, 0) for i, eta_i in zip(recent, new.eta, strict=True))
+        eta = total(jnp.where(one_hot(i, slots.count), eta_i, 0) for i, eta_i in zip(recent, new.eta, strict=True))
         s, y = new.applied(s, ratio * secant.y, [(H.S[i], H.Y[i]) for i in recent])
         H, taken = H.with_pair(s, y, ratio * Sy / new.root, eta / new.root, secant.usable & is_positive(new.b))
         depth = jnp.where(taken, 1 + new.accepted[0].astype(jnp.int32), state.depth)

@@ -117,9 +117,8 @@ class BroydenStepper(Algorithm[SecantRootMethod], Stepper[RootState]):
         matrix = InverseMultisecantBroydenOperator if is_multisecant else InverseBroydenOperator
         G = matrix.empty(self.space, x, self.options.memory, jnp.ones((), x.dtype))
         trials, searches = (jnp.zeros((), jnp.int32) for _ in range(2))
-        search = Nonmonotone(
-            jnp.ones((), x.dtype), trials, jnp.zeros(WINDOW, x.dtype), jnp.zeros((), x.dtype), searches
-        )
+        recent, start = (jnp.zeros(shape, x.dtype) for shape in (WINDOW, ()))
+        search = Nonmonotone(start + 1, trials, recent, start, searches)
         return RootState(G, x.map(jnp.copy), x.zeros_like(), x.zeros_like(), search, jnp.array(False))
 
     def update(self, state: RootState, best: Point, trial: Point, context: Context) -> Verdict:

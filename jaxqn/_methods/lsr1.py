@@ -72,16 +72,8 @@ class Spectrum(NamedTuple):
         return Spectrum(matmul(X, U), sigma + shifts, jnp.sum(kept))
 
 
-class Step(NamedTuple):
-    """p = −h·g + Q·weights."""
-
-    h: Array
-    weights: Array
-    predicted: Array
-
-
-def trust_region_step(spectrum: Spectrum, sigma: Array, Qg: Array, g_length: Array, radius: Array, n: int) -> Step:
-    """Minimise gᵀp + ½pᵀBp over ‖p‖ ≤ radius, given Qᵀg/‖g‖ and ‖g‖."""
+def trust_region_step(spectrum: Spectrum, sigma: Array, Qg: Array, g_length: Array, radius: Array, n: int) -> tuple:
+    """Minimise gᵀp + ½pᵀBp over ‖p‖ ≤ radius, given Qᵀg/‖g‖ and ‖g‖. It gives h and w of p = Qw − hg, and the fall."""
     # Work in units where ‖g‖ and the radius are 1. The last entry stands for the space outside Q.
     a = matvec(spectrum.X.T, Qg)
     spans_all = spectrum.rank >= n
@@ -100,7 +92,7 @@ def trust_region_step(spectrum: Spectrum, sigma: Array, Qg: Array, g_length: Arr
     q = a / jnp.where(a == 0, 1, shifted + delta)
     h = jnp.where(spans_all, 0, 1 / (shifted[-1] + delta))
     predicted = g_length * radius * dot(q, a - 0.5 * values * q)
-    return Step(h * (radius / g_length), radius * matvec(spectrum.X, (h * a - q)[:-1]), predicted)
+    return h * (radius / g_length), radius * matvec(spectrum.X, (h * a - q)[:-1]), predicted
 
 
 class SR1Inverse(LowRank):
@@ -182,7 +174,7 @@ class TrustRegion(Algorithm[LSR1], Minimiser[TrustState]):
         n = min(g.size, self.options.memory + 1)  # only whether the pairs span it matters, and an int32 may not hold it
         h, weights, predicted = trust_region_step(spectrum, sigma, Qg, g_length, radius, n)
         weights = jnp.where(B.gram.valid, weights, 0)
-        step = -h * g + B.ring.combine(B.ring.slots.by_slot(jnp.concatenate([-sigma * weights, weights])))
+        step = -h * g + B.ring.rows.combine(B.ring.slots.by_slot(jnp.concatenate([-sigma * weights, weights])))
         step, length = scaled(scaling, step), radius * (step / radius).norm()
 
         # B cannot hold a curvature below εσ. Where f is that straight, lengthen the last step.

@@ -77,10 +77,8 @@ def options_of(given: object, *families: type) -> Any:
 
 
 def entry_of(options: object) -> Entry:
-    for kind in type(options).__mro__:
-        for entry in METHODS:
-            if entry.options is kind:
-                return entry
+    if found := [entry for kind in type(options).__mro__ for entry in METHODS if entry.options is kind]:
+        return found[0]
     raise TypeError(f"`method` {options!r} is not in the registry of methods, {__name__}.")
 
 

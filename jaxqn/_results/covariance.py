@@ -1,7 +1,5 @@
 """What `covariance` returns, and what the Jacobian at the end of a fit determines."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -73,13 +71,8 @@ def of_factor(space: Space, x: Vector, Z: Array, known: Array, is_minimum: Array
     return Covariance(space.skeleton, space.unpack(x), space.unpack(space.unflatten(stderr)), matrix, correlation)
 
 
-class GaussNewton(NamedTuple):
-    Z: Array  # (JᵀJ)⁺ = ZZᵀ
-    rank: Array
-    is_determined: Array  # for each entry: no direction in which J is singular moves it
-
-
-def gauss_newton(fit: Fit, free: Array) -> GaussNewton:
+def gauss_newton(fit: Fit, free: Array) -> tuple[Array, Array, Array]:
+    """Z with (JᵀJ)⁺ = ZZᵀ; the rank; and for each entry, whether no direction in which J is singular moves it."""
     columns = jnp.where(free[:, None], fit.weighted(fit.Jt), 0)
     lengths = column_lengths(columns)
     D = jnp.where(lengths > 0, lengths, 1)
@@ -88,7 +81,7 @@ def gauss_newton(fit: Fit, free: Array) -> GaussNewton:
     is_kept = sigma > 5 * epsilon(sigma) * len(sigma) ** 0.5 * sigma[0]
     Z = jnp.where(free[:, None] & is_kept[None, :], Vt.T / sigma[None, :] / D[:, None], 0)
     unseen = jnp.sum(jnp.where(is_kept[:, None], 0, Vt * Vt), axis=0)
-    return GaussNewton(Z, jnp.sum(is_kept, dtype=jnp.int32), ~free | (unseen <= epsilon(sigma) ** 0.5))
+    return Z, jnp.sum(is_kept, dtype=jnp.int32), ~free | (unseen <= epsilon(sigma) ** 0.5)
 
 
 def of_jacobian(state: SolverState, fit: Fit, free: Array, count: Array | int | None) -> Covariance:
@@ -104,10 +97,6 @@ def free_entries(state: SolverState) -> Array:
     return state.problem.space.flatten(Condition(state).free(state.point.x.zeros_like() + 1)) > 0
 
 
-def rank_of(state: SolverState) -> Array | None:
-    return _rank(state) if state.problem.form.has_jacobian else None
-
-
 @jax.jit
-def _rank(state: SolverState) -> Array:
-    return over_leading(lambda one: gauss_newton(one.point.fit, free_entries(one)).rank, state.status.ndim)(state)
+def rank_of(state: SolverState) -> Array:
+    return over_leading(lambda one: gauss_newton(one.point.fit, free_entries(one))[1], state.status.ndim)(state)

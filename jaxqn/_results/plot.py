@@ -50,10 +50,8 @@ def plot(
     if model is None and result.trace is None:
         raise ValueError("This result has no trace to plot. Solve with, for example, trace=1000.")
     if axes is None:
-        try:
-            import matplotlib.pyplot as plt
-        except ModuleNotFoundError as error:
-            raise ModuleNotFoundError("jaxqn.plot needs matplotlib: pip install matplotlib", name=error.name) from error
+        import matplotlib.pyplot as plt
+
         _, axes = plt.subplots(1, 2, figsize=(9, 3.5), sharex=True, layout="constrained")
     if np.shape(axes) != (2,):
         raise ValueError("`axes` must be two matplotlib axes, as from `plt.subplots(1, 2)[1]`.")

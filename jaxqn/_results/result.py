@@ -129,7 +129,7 @@ class Result(Outcome, Record):
     @property
     def rank(self) -> Array | None:
         """That of the Jacobian at `x`, on the entries that are not held. None if the solve formed no Jacobian."""
-        return rank_of(self._state)
+        return rank_of(self._state) if self._state.problem.form.has_jacobian else None
 
     @property
     def trace(self) -> Trace | None:
@@ -182,7 +182,7 @@ def message_of(state: SolverState) -> str:
     text = f"{status.name}: {_cause(state, status, f'The {_distance(state)}.')}"
     if form.kind == "least-squares" and not form.has_jacobian:
         text += " No Jacobian was formed: the sum was minimised by a method of `minimize`."
-    if state.success and (rank := rank_of(state)) is not None and rank != (free := np.sum(free_entries(state))):
+    if state.success and form.has_jacobian and (rank := rank_of(state)) != (free := np.sum(free_entries(state))):
         text += (
             f" The Jacobian has rank {rank} for {free} free entries, so x is not determined. Parameters are redundant, "
             "or have run onto a plateau; then start nearer to the answer."

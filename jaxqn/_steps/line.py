@@ -43,9 +43,7 @@ class Line(Minimiser[LineState[M]]):
     def start(self, blank: Point, guess: Operator | None) -> LineState[M]:
         x = blank.x
         model, scaling = (self.model.init(x), None) if guess is None else self.model.adopt(self.model.init(x), guess)
-        return LineState(
-            model, scaling, x.zeros_like(), Packed.of(Bracket.idle(x.dtype, capped=True), x.dtype), jnp.array(False)
-        )
+        return LineState(model, scaling, x.zeros_like(), Packed.of(Bracket.idle(x.dtype), x.dtype), jnp.array(False))
 
     def update(self, state: LineState[M], point: Point, trial: Point, context: Context) -> Verdict:
         search, change, noise = state.search, trial.f - point.f, context.noise(point)
@@ -58,7 +56,7 @@ class Line(Minimiser[LineState[M]]):
             old, inner = carry[0], context._replace(live=accepted)
             model, direction = self.learn(old, self.secant(old, point, trial, slope, inner), trial, inner)
             new_slope = context.box(trial).with_slope(trial.g).dot(direction)
-            new = Bracket.start(new_slope, self.cap(trial, direction, context), old.search.noise)
+            new = Bracket.start(new_slope, old.search.noise, self.cap(trial, direction, context))
             failed = (old.search.is_returning & ~context.first) | ~is_positive(-new_slope)
             return old.searching(new, model=model, direction=direction, is_own=jnp.array(True)), jnp.array(True), failed
 
@@ -78,7 +76,7 @@ class Line(Minimiser[LineState[M]]):
             own = Restart(point, step, step.max_norm() / point.g_norm, restart.forgets)
         model = select(restart.forgets, self.model.reset(state.model, own), state.model)
         cap = jnp.minimum(restart.most, self.cap(restart.point, restart.step, context))
-        search = Bracket.start(restart.slope, cap, jnp.maximum(state.search.noise, restart.noise))
+        search = Bracket.start(restart.slope, jnp.maximum(state.search.noise, restart.noise), cap)
         return state.searching(search, model=model, direction=restart.step, is_own=restart.forgets)
 
     def propose(self, state: LineState[M], point: Point, context: Context) -> Vector:

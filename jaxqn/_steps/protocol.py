@@ -151,7 +151,7 @@ class Secant(NamedTuple):
 
     @property
     def sBs(self) -> Array:
-        """sᵀH⁻¹s, for the H that gave d = −Hg. After a probe along −x²g it is only of the right size."""
+        """sᵀH⁻¹s, for the H that gave d = −Hg."""
         return -(self.pair_scale * self.t) * (self.pair_scale * self.t * self.slopes[0])
 
 

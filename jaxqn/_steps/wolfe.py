@@ -58,7 +58,7 @@ class End(NamedTuple):
 
 class Bracket(Record):
     step: Array  # the step now being tried
-    cap: Array | None
+    cap: Array  # the longest that is allowed
     slope0: Array
     lo: End  # the best step so far; its slope is negative
     hi: End  # a step beyond a minimiser; infinite while there is none
@@ -66,18 +66,18 @@ class Bracket(Record):
     noise: Array  # changes in f up to this size have been seen to contradict the slopes
 
     @staticmethod
-    def start(slope0: Array, cap: Array | None, noise: Array) -> "Bracket":
+    def start(slope0: Array, noise: Array, cap: Array | float = jnp.inf) -> "Bracket":
         zero = jnp.zeros_like(slope0)
-        step = zero + 1 if cap is None else jnp.minimum(1, cap)
         lo, hi = End(zero, zero, slope0), End(zero + jnp.inf, zero, zero)
-        return Bracket(step, cap, slope0, lo, hi, jnp.zeros((), jnp.int32), NOISE_DECAY * noise)
+        return Bracket(
+            jnp.minimum(zero + 1, cap), zero + cap, slope0, lo, hi, jnp.zeros((), jnp.int32), NOISE_DECAY * noise
+        )
 
     @staticmethod
-    def idle(dtype: Any, capped: bool) -> "Bracket":
+    def idle(dtype: Any) -> "Bracket":
         """A search that accepts whatever it is told first, which is how a solve takes its start."""
         zero = jnp.zeros((), dtype)
-        search = Bracket.start(zero, zero if capped else None, zero)
-        return search._replace(trials=jnp.full_like(search.trials, RETURNING))
+        return Bracket.start(zero, zero)._replace(trials=jnp.full((), RETURNING, jnp.int32))
 
     @property
     def is_returning(self) -> Array:
@@ -100,8 +100,7 @@ class Wolfe:
         flat = slope >= self.c2 * search.slope0
         if self.strong:
             flat &= (slope <= -self.c2 * search.slope0) | (search.trials >= STRONG_TRIALS)
-        if search.cap is not None:
-            flat |= (search.step >= search.cap) & (slope < 0)
+        flat |= (search.step >= search.cap) & (slope < 0)
         decreases = self._decreases(search, value, slope, jnp.maximum(search.noise, noise.least))
         return (decreases & flat) | search.is_returning
 
@@ -124,9 +123,7 @@ class Wolfe:
         # With no Wolfe step left to find, return to the best trial if f really fell there.
         exhausted = repeated | (search.trials == self.max_trials - 1) | ~(next_step > lo.step)
         returning = exhausted & (lo.value < -tolerance)
-        if search.cap is not None:
-            next_step = jnp.minimum(next_step, search.cap)
-        trials = jnp.where(returning, RETURNING, search.trials + 1)
+        next_step, trials = jnp.minimum(next_step, search.cap), jnp.where(returning, RETURNING, search.trials + 1)
         search = Bracket(jnp.where(exhausted, lo.step, next_step), search.cap, slope0, lo, hi, trials, measured)
         return search, exhausted & ~returning
 

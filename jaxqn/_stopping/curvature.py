@@ -247,9 +247,8 @@ class Krylov(Record):
         decrease, refinements = self.decrease + 0.5 * alpha**2, self.refinements + refines
         goes_on = is_pending | (is_convex & is_random) | is_along_v
         goes_on |= is_row & (refinements <= REFINEMENTS) & (refines | ~has_converged)
-        is_doubtful = (
-            self.is_doubtful | (now.point.reduced.g_norm > GRADIENT_TOLERANCE) | is_soft | (is_row & (left < 10))
-        )
+        is_steep = now.point.reduced.g_norm > GRADIENT_TOLERANCE
+        is_doubtful = self.is_doubtful | is_steep | is_soft | (is_row & (left < 10))
         goes_on &= is_random | (self.spent < jnp.where(is_doubtful, 5, 1) * self.budget)
         counts = is_along_v | (is_pending & self.is_along_v), refinements, self.rounds + is_convex, self.spent + 1
         new = Krylov(D, residual, gradient, step, v, decrease, span, is_doubtful, *counts, goes_on * self.budget)

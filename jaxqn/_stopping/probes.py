@@ -87,9 +87,9 @@ class Rounding(NamedTuple):
         return Rounding(eps, f, of_slope, of_x, noise, of_f, floor, vanishing, target, coarsest)
 
     def may_be_noise(self, pair: Pair) -> Array:
-        """Whether a step's error is more than rounding, and could come from an inner solver or a coarse product."""
+        """Whether a step's error could come from an inner solver or a coarse product. A kink gives at most ½sᵀy."""
         is_short = jnp.abs(pair.slope) + jnp.abs(pair.sy) <= 10 * self.target
-        return is_short & (pair.error > self.of_f) & (pair.error <= self.coarsest)
+        return is_short & (pair.error > jnp.maximum(self.of_f, 0.6 * jnp.abs(pair.sy))) & (pair.error <= self.coarsest)
 
 
 class Trial(NamedTuple):
@@ -181,10 +181,9 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     stretch = jnp.where(((stretch * length < short) | (stretch * length >= long)) & (long < jnp.inf), within, stretch)
 
     # No convex or concave f has so large an error. It is noise, unless a wrong slope or a distant bump may explain it.
-    is_odd = (pair.error > jnp.abs(pair.sy) + soft) & rounding.may_be_noise(pair)
-    is_noise = is_convex & is_bent & (pair.error > 0.6 * pair.sy) & rounding.may_be_noise(pair)  # a kink gives ½sᵀy
-    is_noise = (local >= 0.5) & (is_noise | (is_odd & (pair.error > 3 * jnp.abs(pair.slope))))
-    is_noise |= is_odd & (pair.error < LONG_SUM * (rounding.of_f - rounding.noise))
+    is_odd = (pair.error > jnp.abs(pair.sy) + soft) & (may_be_noise := rounding.may_be_noise(pair))
+    is_noise = (is_convex & is_bent & may_be_noise) | (is_odd & (pair.error > 3 * jnp.abs(pair.slope)))
+    is_noise = (is_noise & (local >= 0.5)) | (is_odd & (pair.error < LONG_SUM * (rounding.of_f - rounding.noise)))
 
     # With no length left to try, the direction is flat if no trial has shown a decrease.
     steep = jnp.maximum(0, jnp.minimum(jnp.abs(slope), jnp.abs(pair.slope)) - slope_noise)

@@ -152,11 +152,12 @@ def judge(
     has_stalled = (failed & ~facts.is_first) | (moved & (facts.stalls >= patience))
     has_stalled |= was_newton & ~is_positive(decrease)
     has_missed = was_newton & (decrease > 0.25 * check.decrease)
-    is_rejected = ~moved & ~(pair.change < -floor) & ((check.doubtful == 0) | (facts.stalls > 0))
-    is_stuck = was_newton & (failed | is_rejected | (has_missed & (facts.stalls > 0)) | (decrease == 0))
-    is_stuck = jnp.where(is_blind, has_checked & (check.has_stalled > 0) & (facts.length < LAST_STEP), is_stuck)
-    has_tried = was_newton & False
-    if not is_complete:  # a second check would cost too much, so a stall ends with one trial of Newton's step
+    if is_complete:
+        is_rejected = ~moved & ~(pair.change < -floor) & ((check.doubtful == 0) | (facts.stalls > 0))
+        is_stuck = was_newton & (failed | is_rejected | (has_missed & (facts.stalls > 0)) | (decrease == 0))
+        is_stuck = jnp.where(is_blind, has_checked & (check.has_stalled > 0) & (facts.length < LAST_STEP), is_stuck)
+        has_tried = was_newton & False
+    else:  # a second check would cost too much, so a stall ends with one trial of Newton's step
         has_tried = was_newton & is_current & (check.has_stalled > 0) & (check.decrease <= floor) & (not has_gtol)
         is_stuck = (check.has_stalled > 0) & (decrease <= tolerance) & (not has_gtol)
     is_stuck = (is_stuck & (decrease <= check.reach)) | is_idle | (has_checked & (decrease == 0))
@@ -186,16 +187,15 @@ def judge(
     follows = is_running & ~begins & facts.applies & (has_checked | moved | facts.is_first)
 
     # Within the reach of the probes, a step can miss only by noise. Noise that was seen far from here says nothing.
-    is_noise = was_newton & is_current & (check.condition == 0) & (pair.error > 0.6 * jnp.abs(pair.sy))
-    noise = jnp.where(is_noise & rounding.may_be_noise(pair), pair.error, check.noise)
+    is_noise = was_newton & is_current & (check.condition == 0) & rounding.may_be_noise(pair)
+    noise = jnp.where(is_noise, pair.error, check.noise)
     phase = jnp.where(follows | (was_newton & ~moved), Phase.NEWTON.value, Phase.METHOD.value)
+    is_outdated = has_missed & ((is_stuck & moved) | (decrease > floor) | is_blind)
     new = check._replace(
         decrease=jnp.where(facts.applies, decrease, check.decrease),
         noise=jnp.where(is_positive(check.f_least - sizes.f - 300 * noise), 0, noise),
         phase=jnp.where(begins, Phase.PROBE.value, phase),
-        travelled=jnp.where(
-            has_missed & ((is_stuck & moved) | (decrease > floor) | is_blind), jnp.inf, check.travelled
-        ),
+        travelled=jnp.where(is_outdated, jnp.inf, check.travelled),
         f_least=jnp.where(has_checked, jnp.minimum(sizes.f, check.f_least), check.f_least),
         decrease_least=jnp.where(has_checked & has_progressed, decrease, check.decrease_least),
         is_last=is_last & ~begins,

@@ -151,11 +151,16 @@ class InverseFactors(Record):
     gamma: Array
 
     def extended(self, new: Array, entry: Entry) -> "InverseFactors":
-        """`new` marks the slot of the new pair."""
+        """Once the oldest pair, marked by `new`, has given its slot to the newest.
+
+        The inverse of a trailing block of a triangular matrix is that block of the inverse, and the
+        inverse of [R, Sᵀy; 0, pivot] has the last column (−R⁻¹Sᵀy, 1)/pivot.
+        """
         Sy, Yy = entry.products
         Yy = jnp.where(new, entry.yy, Yy)
         YY = jnp.where(new[:, None], Yy[None, :], jnp.where(new[None, :], Yy[:, None], self.YY))
-        R_inv = extend_inverse(self.R_inv, new, matvec(self.R_inv, jnp.where(new, 0, Sy)), entry.R)
+        column = jnp.where(new, 1, -matvec(self.R_inv, jnp.where(new, 0, Sy))) / entry.R
+        R_inv = jnp.where(new[None, :], column[:, None], jnp.where(new[:, None], 0, self.R_inv))
         return InverseFactors(R_inv, jnp.where(new, entry.D, self.D), YY, entry.gamma)
 
     def weights(self, products: Array) -> Array:
@@ -164,16 +169,6 @@ class InverseFactors(Record):
         u = matvec(self.R_inv, Sv)
         a = matvec(self.R_inv.T, self.D * u + self.gamma * (matvec(self.YY, u) - Yv))
         return jnp.concatenate([a, -self.gamma * u])
-
-
-def extend_inverse(R_inv: Array, new: Array, solved: Array, pivot: Array) -> Array:
-    """R⁻¹ once the oldest pair, marked by `new`, has given its slot to the newest. `solved` is R⁻¹Sᵀy.
-
-    The inverse of a trailing block of a triangular matrix is that block of the inverse, and the
-    inverse of [R, Sᵀy; 0, pivot] has the last column (−R⁻¹Sᵀy, 1)/pivot.
-    """
-    column = jnp.where(new, 1, -solved) / pivot
-    return jnp.where(new[None, :], column[:, None], jnp.where(new[:, None], 0, R_inv))
 
 
 class InverseBFGSOperator(RingOperator):
@@ -237,7 +232,7 @@ class InverseBFGSOperator(RingOperator):
 
     def descent(self, g: Vector, products: Array) -> Vector:
         """−Hg, given Sᵀg and Yᵀg. The sign goes on the scalars, which saves a pass."""
-        return -self.initial_scale() * g + self.ring.combine(self.weights(-products))
+        return -self.initial_scale() * g + self.ring.rows.combine(self.weights(-products))
 
     @property
     def initial(self) -> Vector | Array:

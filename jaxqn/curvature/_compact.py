@@ -113,21 +113,28 @@ class CompactOperator(Operator):
         return LowRank(space, left, right, self.initial_scale(), rows, self.middle())
 
 
-class LowRank(CompactOperator):
+class StoredMiddle:
+    """For a compact matrix that keeps both as fields."""
+
+    scale: Array
+    K: Array
+
+    def initial_scale(self) -> Array:
+        return self.scale
+
+    def middle(self) -> Array:
+        return self.K
+
+
+class LowRank(StoredMiddle, CompactOperator):
     """A compact matrix that is given by its parts, and has no update."""
 
     scale: Array
     W: Rows
     K: Array
 
-    def initial_scale(self) -> Array:
-        return self.scale
-
     def rows(self) -> Rows:
         return self.W
-
-    def middle(self) -> Array:
-        return self.K
 
 
 C = TypeVar("C", bound=CompactOperator, covariant=True)

@@ -57,7 +57,7 @@ class DiagonalBFGS(Operator):
         return self._replace(columns=columns, initial_diagonal=self.initial_diagonal.zeros_like() + 1, gamma=gamma)
 
     def with_pair(self, s: Vector, y: Vector, Sy: Array, eta: Array, usable: Array) -> tuple["DiagonalBFGS", Array]:
-        """Replace the oldest pair. The new column of R is Sy + Rη, and R⁻¹ grows as in `extend_inverse`."""
+        """Replace the oldest pair. The new column of R is Sy + Rη, and R⁻¹ grows as in `InverseFactors`."""
         slot, new = self.slot, self.slots.is_oldest
         column = jnp.where(new, 1, -(matvec(self.R_inv, jnp.where(new, 0, Sy)) + eta))
         taken = finite_and_after(usable, jnp.sum(column))

@@ -12,7 +12,7 @@ from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Rows, Slots, Vector
 from jaxqn._checks import static_integer
 from jaxqn._jax.control import select
-from jaxqn.curvature._compact import Compact, CompactOperator, reciprocal, scaled
+from jaxqn.curvature._compact import Compact, CompactOperator, StoredMiddle, reciprocal, scaled
 from jaxqn.curvature._matrix import operator_class, unwrap
 
 
@@ -47,10 +47,6 @@ class Ring(Record):
     def products(self, v: Vector) -> Array:
         """Sᵀv above Yᵀv, as a 2 × m array."""
         return self.rows.products(v).reshape(2, self.memory)
-
-    def combine(self, weights: Array) -> Vector:
-        """Sa + Yb, for a above b."""
-        return self.rows.combine(weights.ravel())
 
 
 class SecantOperator(CompactOperator):
@@ -208,7 +204,7 @@ def balance(s: Vector, y: Vector) -> Array:
     return 1 / (jnp.sqrt(s_norm) * jnp.sqrt(jnp.where(y_norm > 0, y_norm, s_norm)))
 
 
-class GramOperator(RingOperator):
+class GramOperator(StoredMiddle, RingOperator):
     """An update costs 4mn multiplications and O(m³). A subclass gives `formula`."""
 
     gram: Gram
@@ -250,12 +246,6 @@ class GramOperator(RingOperator):
 
     def cleared(self, scale: Array) -> Self:
         return self._replace(gram=Gram(*map(jnp.zeros_like, self.gram)), scale=scale, K=jnp.zeros_like(self.K))
-
-    def initial_scale(self) -> Array:
-        return self.scale
-
-    def middle(self) -> Array:
-        return self.K
 
 
 def is_storable(gram: Gram) -> Array:

@@ -10,6 +10,7 @@ from jaxqn._algebra.pytrees import fori_loop
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Rows, Slots, Vector
 from jaxqn._jax.control import select
+from jaxqn.curvature._compact import StoredMiddle
 from jaxqn.curvature._pairs import Gram, GramOperator, SecantMatrix, SecantOperator, balance
 
 
@@ -77,7 +78,7 @@ class RescaledSR1(GramOperator):
     is_inverse = False
 
 
-class SR1Operator(SecantOperator):
+class SR1Operator(StoredMiddle, SecantOperator):
     """B from Q alone, which is half the storage. That needs a constant σ."""
 
     Q: Rows
@@ -110,14 +111,8 @@ class SR1Operator(SecantOperator):
         products = Products(*map(jnp.zeros_like, self.products))
         return self._replace(products=products, scale=scale, K=jnp.zeros_like(self.K))
 
-    def initial_scale(self) -> Array:
-        return self.scale
-
     def rows(self) -> Rows:
         return self.Q
-
-    def middle(self) -> Array:
-        return self.K
 
 
 class SR1(SecantMatrix, operator=SR1Operator):

@@ -62,7 +62,7 @@ def quasi_newton(
         learning_rate: As in `lbfgs`.
         linesearch: As in `lbfgs`.
     """
-    return _transformation(_model(method, has_search=_is_wolfe(linesearch)), learning_rate, linesearch)
+    return _transformation(_model(method, has_search=linesearch == "wolfe"), learning_rate, linesearch)
 
 
 def value_only(method: str | Method = "auto") -> optax.GradientTransformationExtraArgs:
@@ -108,15 +108,11 @@ def _schedule(learning_rate: Any) -> Callable[[Array], Any]:
     return lambda count: 1 if learning_rate is None else learning_rate
 
 
-def _is_wolfe(linesearch: Linesearch) -> bool:
-    return isinstance(linesearch, str) and linesearch == "wolfe"
-
-
 def _transformation(
     model_of: ModelOf, learning_rate: Any, linesearch: Linesearch
 ) -> optax.GradientTransformationExtraArgs:
     rate = _schedule(learning_rate)
-    if _is_wolfe(linesearch):
+    if linesearch == "wolfe":
         return searched(model_of, rate)
     if linesearch is not None and not isinstance(linesearch, optax.GradientTransformation):
         raise TypeError(

@@ -100,7 +100,7 @@ def searched(model_of: ModelOf, rate: Callable[[Array], Any]) -> optax.GradientT
         is_plain = all(a is b for a, b in zip(given, space.conjugate(gradient), strict=True))
         slope = factor * saved.slope if is_plain else slope_of(gradient)
         gradient = [array.astype(leaf.dtype) for array, leaf in zip(gradient, space.leaves, strict=True)]
-        search, noise = Bracket.start(slope, None, saved.progress.noise), Noise.of(f, saved.progress.f_start, eps)
+        search, noise = Bracket.start(slope, saved.progress.noise), Noise.of(f, saved.progress.f_start, eps)
         end = _search(model.wolfe, evaluate, search, f, gradient, noise)
 
         length = end.search.step
@@ -157,7 +157,7 @@ class ValueOnlyState(NamedTuple):
 
 
 def _empty(model: Model, x: Vector, keeps_search: bool = False) -> Memory:
-    more = {"direction": x.zeros_like(), "search": Bracket.idle(x.dtype, capped=False)} if keeps_search else {}
+    more = {"direction": x.zeros_like(), "search": Bracket.idle(x.dtype)} if keeps_search else {}
     return Memory.empty(model, x, progress=Stalls.start(x), **more)
 
 
@@ -217,7 +217,7 @@ def _pass(model: Model, eps: float, stored: Stored, x: Vector, f: Array, g: Vect
         progress = saved.progress._replace(noise=search.noise, failed=~accepted)
         point = select(accepted, trial, last)
         saved, direction = next_direction(model, saved._replace(progress=progress), point, eps, ended)
-        return saved._replace(direction=direction, search=Bracket.start(saved.slope, None, search.noise))
+        return saved._replace(direction=direction, search=Bracket.start(saved.slope, search.noise))
 
     saved = Lanes().cases(saved._replace(search=search), (ended, next_search))
     step = (saved.last.x - x) + saved.search.step * saved.direction
@@ -252,9 +252,8 @@ class ScaleByQuasiNewtonState(NamedTuple):
 
 
 def _damped_memory(model: Model, x: Vector, limited: bool) -> Memory:
-    return Memory.empty(
-        model, x, radius=TrustRadius(jnp.ones((), x.dtype), jnp.zeros((), x.dtype)) if limited else None
-    )
+    radius = TrustRadius(jnp.ones((), x.dtype), jnp.zeros((), x.dtype))
+    return Memory.empty(model, x, radius=radius if limited else None)
 
 
 def search_free(model_of: ModelOf, rate: Callable[[Array], Any], *, limited: bool) -> optax.GradientTransformation:

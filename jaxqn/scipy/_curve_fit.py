@@ -163,7 +163,9 @@ def curve_fit(
         observations = observations.broadcast_to(jax.eval_shape(lambda p: f(observations.x, *p), x0).shape or (1,))
     if x0.size > (size := observations.y.size) and method in (None, "lm") and box is None:
         raise TypeError(f"The number of func parameters={x0.size} must not exceed that of the data points, {size}.")
-    residuals = functools.partial(_residuals, f, _checked_jac(jac))
+    if not callable(jac):  # the exact derivative is what each scheme of differences aims at
+        one_of("jac", jac, None, "2-point", "3-point", "cs")
+    residuals = functools.partial(_residuals, f, jac)
     result = least_squares(residuals, x0, (observations,), method="lm", bounds=box, **options)
     popt, pcov = _answer(result, None if absolute_sigma else observations.count)
     info = {"nfev": result.nfev, "fvec": result.residuals, "result": result}
@@ -178,9 +180,9 @@ def curve_fit(
     return (popt, pcov, info, result.message, SUCCEEDED) if full_output else (popt, pcov)
 
 
-def _residuals(f: Callable[..., Any], jac: Callable[..., Any] | None, p: Array, observations: Observations) -> Array:
+def _residuals(f: Callable[..., Any], jac: Any, p: Array, observations: Observations) -> Array:
     model = jax.custom_jvp(lambda p: jnp.asarray(f(observations.x, *p)))
-    if jac is None:
+    if not callable(jac):
         return observations.whitened(model.fun(p))
 
     @model.defjvp
@@ -207,13 +209,6 @@ def _options(given: dict[str, Any]) -> dict[str, Any]:
     options: dict[str, Any] = {name: given[name] for name in ("loss", "f_scale") if name in given}
     options["maxfun"] = given.get("max_nfev", given.get("maxfev")) or None
     return options | {"gtol": 0 if given.keys() & TOLERANCES else None}
-
-
-def _checked_jac(jac: Any) -> Callable[..., Any] | None:
-    """The exact derivative is what each scheme of differences aims at."""
-    if not callable(jac):
-        one_of("jac", jac, None, "2-point", "3-point", "cs")
-    return jac if callable(jac) else None
 
 
 def _start_and_box(f: Callable[..., Any], p0: Any, bounds: Any, dtype: Any) -> tuple[Any, tuple[Any, Any] | None]:

@@ -28,7 +28,7 @@ def told(wolfe, bracket, value, slope, f):
 def search(phi, wolfe=WEAK, cap=None, dtype=np.float64):
     """`phi` gives the value and the slope at a step."""
     f, slope0 = map(dtype, phi(0.0))
-    bracket, trials = Bracket.start(slope0, None if cap is None else dtype(cap), dtype(0)), []
+    bracket, trials = Bracket.start(slope0, dtype(0), np.inf if cap is None else cap), []
     for _ in range(MAX_TRIALS + 1):
         assert bracket.step.dtype == dtype
         trials.append(float(bracket.step))
