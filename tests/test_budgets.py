@@ -18,10 +18,13 @@ MEMORY = 10
 
 
 def equations(jaxpr):
+    """Those that a CPU runs."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)
+        platforms = equation.params.get("branches_platforms")
+        for i, inner in enumerate(jaxprs_in_params(equation.params)):
+            if platforms is None or platforms[i] == ("cpu",):
+                yield from equations(inner)
 
 
 def vector(*shape, dtype="float64"):
@@ -77,7 +80,7 @@ def test_the_precision_of_the_objective_is_left_alone():
 
 @pytest.mark.parametrize("method", ["lbfgs", "auto", "corrected-bns"])
 def test_a_batch_neither_selects_nor_copies_its_history(method):
-    lanes, n = 4, 1000
+    lanes, n = 4, 5000  # too large to run in turn
     solve = full_jit(jax.vmap(lambda x0: jaxqn.minimize(valley, x0, method=method)))
     compiled = solve.lower(vector(lanes, n)).compile()
     assert large_operations(compiled, "select", lanes * n)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.sparse.linalg import cg
+from scipy.optimize import least_squares
 
 import jaxqn
 from bench import problems
@@ -296,3 +297,19 @@ def test_kinks_are_never_taken_for_noise():
     data = np.random.default_rng(0).normal(size=(30, 100, 51)).astype("float32")
     X, y = data[..., :50], data[..., :5].sum(axis=2) + data[..., 50]
     assert not jax.lax.map(lambda args: jaxqn.minimize(lasso, np.zeros(50, "float32"), args).success, (X, y)).any()
+
+
+@pytest.mark.parametrize(("dtype", "rates"), [("float64", (0.6, 2.5)), ("float32", (0.3, 1.0))])
+def test_a_tiny_amplitude_beside_its_rate(dtype, rates):
+    """Over t = 20 to 30, a in a·exp(bt) is as small as 10⁻³²."""
+    random, t = np.random.default_rng(0), np.linspace(20, 30, 40)
+    b = random.uniform(*rates, 60)
+    y = 10 * np.exp(np.outer(b, t - 30)) + 0.05 * random.normal(size=(len(b), len(t)))
+    b0 = b * random.uniform(0.7, 1.3, len(b))
+    starts = np.column_stack([10 * np.exp(-30 * b0) * random.uniform(0.3, 3, len(b)), b0])
+    misfit = lambda x, y: jnp.sum((x[0] * jnp.exp(x[1] * t.astype(dtype)) - y) ** 2)
+    fits = jax.jit(jax.vmap(lambda x0, y: jaxqn.minimize(misfit, x0, y)))(starts.astype(dtype), y.astype(dtype))
+    centred = lambda p, y: p[0] * np.exp(p[1] * (t - 30)) - y
+    least = [2 * least_squares(centred, [10, rate], args=(row,)).cost for rate, row in zip(b, y, strict=True)]
+    assert np.all(fits.success)
+    np.testing.assert_allclose(fits.fun, least, rtol=1e-3)

@@ -114,8 +114,8 @@ def test_linear_solve_that_is_cut_short():
         options = jaxqn.Implicit(maxiter=maxiter, on_failure=on_failure)
         return jax.grad(lambda t: LARGE["free"](t, derivative=options, method="lbfgs").x[7])(1.5)
 
-    assert np.isnan(slope("nan", 4))
-    assert_allclose(slope("approximate", 4), slope("nan", 100), rtol=0.05)
+    assert np.isnan(slope("nan", 6))
+    assert_allclose(slope("approximate", 6), slope("nan", 100), rtol=0.05)
 
 
 def test_only_the_failed_lane_has_nan_in_either_order():

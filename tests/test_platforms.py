@@ -77,6 +77,7 @@ def test_lowering_for_accelerators(solve):
 @pytest.mark.float64
 def test_each_platform_gets_its_own_form(shape, method, devices, monkeypatch):
     monkeypatch.setattr(jax, "device_count", lambda: devices)
+    jax.clear_caches()  # a trace takes that number for a constant
     solve = lambda x: jaxqn.minimize(lambda x: valley(x), x, method=method).x
     mapped = jax.jit(jax.vmap(solve) if shape[1:] else solve)
 

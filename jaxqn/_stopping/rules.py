@@ -225,7 +225,7 @@ class SecondOrder(Rule):
 
         state, proposal = branch(was_probe, _after_probe, state._replace(progress=None), proposal)
         is_due = jnp.where(was_probe, state.rows.is_done, signs.is_due)
-        has_waited = progress.value.since >= getattr(state.rows, "spent", 0)
+        has_waited = progress.value.since >= 2 * getattr(state.rows, "spent", 0)
         decided = functools.partial(self._decided, (progress.value.stalls, has_waited, *signs[1:]))
         state, stepper, proposal, status = branch(is_due, decided, state, stepper, proposal, status_of())
         state, proposal = branch(state.is_probing, _next_probe, state, proposal)

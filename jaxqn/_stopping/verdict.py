@@ -89,7 +89,7 @@ class Facts(NamedTuple):
     moved: Array
     status: Array  # the stepper's
     stalls: Array
-    has_waited: Array  # the method has had as many evaluations as the last check took
+    has_waited: Array  # the method has had twice as many evaluations as the last check took
     is_slow: Array
     is_far: Array
     is_feasible: Array

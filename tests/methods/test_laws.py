@@ -69,7 +69,9 @@ def test_the_direction_belongs_to_the_matrix(method):
 def test_a_step_that_is_not_usable_changes_nothing(method, spoilt):
     *_, before, step = run(method, CURVED, M + 2)
     after = turn(method, before.model, step.x, 1, step.g, step.d, step.t, 0, spoilt * step.g_new, usable=False)
-    np.testing.assert_array_equal(after.H, before.H)
+    # The program that made a state may round the same entries differently for its own use.
+    dense = jax.jit(lambda model: model_of(method, len(step.x), np.float64).hess_inv(model).todense())
+    np.testing.assert_array_equal(dense(after.model), dense(before.model))
 
 
 @over("sr1")

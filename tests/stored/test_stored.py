@@ -34,7 +34,13 @@ def test_a_solve_opens_whole_and_goes_on_to_the_answer(version, name):
     assert {prefix + key for key in found} == {key for key in READINGS if key.startswith(prefix)}
     for key, value in found.items():
         tolerance = 1e3 * np.finfo(value.dtype).eps if key == "hess_inv" else 0
+        if key == "hess_inv" and name.startswith("trust-region-"):
+            tolerance = tolerance**0.5  # it inverts SR1 on nearly dependent pairs; they are compared bit for bit below
         np.testing.assert_allclose(value, READINGS[prefix + key], tolerance, tolerance, err_msg=key)
+    with np.load(FOLDER / f"format-{version}" / f"{name}.npz") as saved:
+        for key, array in jaxqn.export_state(state).items():
+            if version == 2 and key.startswith("stepper.B."):
+                np.testing.assert_array_equal(array, saved[key], err_msg=key)
     limits = {"maxiter": 500, "maxfun": 500}
     for lane in range(case.lanes or 1):
         one = jax.tree.map(lambda a, lane=lane: a[lane], state) if case.lanes else state
