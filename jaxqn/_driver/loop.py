@@ -122,6 +122,10 @@ class Event(Record):
     signs: Any
     is_routine: Array  # the second part has nothing to do
 
+    def since(self, start: SolverState) -> "Event":
+        """Spares routine passes some copies. The rule reads both points only in a pass that follows none of those."""
+        return self._replace(before=start.point, trial=self.trial._replace(x=start.trial))
+
 
 @of_the_solver
 def _stepped(flow: Lanes, state: SolverState, evaluation: Evaluation, live: Array) -> tuple[SolverState, Event]:

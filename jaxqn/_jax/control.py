@@ -185,7 +185,7 @@ class Body(NamedTuple):
     """
 
     going: Callable[..., Array]  # of (fixed, state)
-    step: Callable[..., Any]  # of (flow, fixed, state, live). It gives the state and an event, with `is_routine`
+    step: Callable[..., Any]  # of (flow, fixed, state, live). It gives the state and an `Event` of the driver
     rest: Callable[..., Any]  # of (flow, fixed, state, event, live). It gives the state
 
     def flat(self, flow: Lanes, fixed: Any, state: T) -> T:
@@ -241,7 +241,8 @@ def _nested(going: Any, step: Any, rest: Any, fixed: Any, state: T) -> T:
 
     def one_round(state: T) -> T:
         start = state, jax.tree.map(jnp.ones_like, event)
-        return rest(fixed, *while_loop(lambda both: both[1].is_routine, lambda both: step(fixed, both[0]), start))
+        new, last = while_loop(lambda both: both[1].is_routine, lambda both: step(fixed, both[0]), start)
+        return rest(fixed, new, last.since(state))
 
     # XLA would make the outer loop one kernel too, unless it holds a sort.
     return while_loop(lambda state: lax.sort(jnp.append(going(fixed, state), True))[0], one_round, state)
