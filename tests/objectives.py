@@ -23,7 +23,8 @@ WEIGHTS = np.array([1.0, 5.0, 25.0])
 def full_jit(function):
     """`jax.jit` with the machine code that users get, which conftest.py turns off. It cannot be nested."""
     emitters = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else {}
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 3, **emitters})
+    options = {"xla_backend_optimization_level": 3, "xla_disable_hlo_passes": ""}
+    return jax.jit(function, compiler_options=options | emitters)
 
 
 def valley(x):
