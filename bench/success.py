@@ -14,7 +14,7 @@ from bench.tools import table
 from tests import designs, sweep_fits
 from tests import sweep as random_problems
 
-# The constants of the check were chosen on seeds 0 and 1.
+# The constants of the check were chosen on seeds below 10.
 SEED = 2026
 VERDICTS = ("right", "near", "false", "failed")
 
@@ -54,7 +54,7 @@ def random_fits(runner):
     jobs = collections.defaultdict(list)
     for family, dtype in itertools.product(sweep_fits.SIZES, ("float32", "float64")):
         for n in sweep_fits.SIZES[family]:
-            size = "up to 50" if n <= 50 else "200" if n < 1000 else "2000"
+            size = "2 to 32" if n <= 32 else "33 to 100" if n <= 100 else "101 to 300" if n <= 300 else "2000"
             jobs[dtype, size].append(runner.pool.submit(_fits, family, n, dtype))
     rows = [(*key, *_cells([row for job in each for row in job.result()])) for key, each in jobs.items()]
     yield "random-fits", table(["Precision", "n", "Fits", *map(str.title, VERDICTS), "Median evaluations"], rows)

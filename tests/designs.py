@@ -88,15 +88,16 @@ class Fit(NamedTuple):
 
 
 def draw(random, design, model, n=5, dtype="float32", *, mean=False, redundant=False, noise=0):
-    """With an intercept and n − 5 more normal columns. If `redundant`, the last two are a flag and its opposite."""
+    """An intercept, up to 4 raw columns, and normal ones. If `redundant`, two of those are a flag and its opposite."""
     rows = max(300, round(7.5 * n) if n <= 200 else 4 * n)
-    raw, more = np.transpose(_columns(design, random, rows)).astype(float), random.normal(size=(rows, n - 5))
-    if redundant:
+    raw = np.transpose(_columns(design, random, rows)[: n - 1]).astype(float)
+    more = random.normal(size=(rows, max(0, n - 5)))
+    if redundant and n >= 7:
         more[:, -1] = more[:, -1] > 0
         more[:, -2] = 1 - more[:, -1]
     # Effects along orthonormal combinations of the columns, so that the soft directions matter too.
-    effects = np.linalg.qr(raw - raw.mean(axis=0))[0] @ random.normal(size=4) * (0.5 * rows**0.5)
-    eta = effects + more @ random.normal(size=n - 5) / n**0.5
+    effects = np.linalg.qr(raw - raw.mean(axis=0))[0] @ random.normal(size=raw.shape[1]) * (0.5 * rows**0.5)
+    eta = effects + more @ random.normal(size=more.shape[1]) / n**0.5
     eta = 0.3 + eta if model in ("linear", "logistic") else 1 + np.tanh(eta / 2)
     X, y = np.column_stack([np.ones(rows), raw, more]), MODELS[model].respond(random, MODELS[model].mean(eta))
     return Fit(*(np.asarray(part, dtype) for part in (X, y, 1 / rows if mean else 1, noise)))

@@ -16,8 +16,9 @@ import jaxqn
 from tests import designs
 
 RANK = 3
-# The sizes of each family. A factorisation has RANK · (rows + columns) variables.
-SIZES = {**dict.fromkeys(designs.MODELS, (8, 50, 200, 2000)), "factorisation": (30, 201, 1998)}
+# The sizes of each family, which include both sides of 32 and of 100, where a mechanism changes.
+SIZES = dict.fromkeys(designs.MODELS, (2, 3, 5, 8, 16, 32, 33, 64, 100, 101, 200, 300, 2000))
+SIZES["factorisation"] = 30, 33, 60, 99, 102, 201, 300, 1998  # it has RANK · (rows + columns) variables
 
 
 def misfit(x, M):

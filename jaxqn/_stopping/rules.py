@@ -235,7 +235,9 @@ class SecondOrder(Rule):
         context, point, check, problem = now.context, now.point.reduced, state.check, now.context.problem
         x, g, gtol, active = point.x, point.g, context.limits.gtol, ActiveSet.at(now.point, problem.box)
         (s, y, pair), was_newton = _secant(now), check.phase == Phase.NEWTON.value
-        check = check._replace(travelled=check.travelled + jnp.where(was_newton & now.moved, jnp.abs(pair.slope) / 2, 0))
+        check = check._replace(
+            travelled=check.travelled + jnp.where(was_newton & now.moved, jnp.abs(pair.slope) / 2, 0)
+        )
         learns = context.live & was_newton & now.moved & (check.travelled > check.reach)
         rows, step, decrease = state.rows.newton(s, y, pair.sy, learns, now)
 
