@@ -88,3 +88,12 @@ def test_noise_and_redundant_columns_in_raw_units(model, redundant, noise):
             designs.verdict((result := solve(np.zeros(8, "float32"), fit)).success, fit.excess(result.x, model))
         )
     assert "false" not in verdicts and verdicts.count("right") >= 174
+
+
+def test_redundant_columns_among_many_raw_ones_end_in_success():
+    """The rounding of the slopes along the flat direction predicts a decrease that is not there."""
+    solve = sweep_fits.solver("logistic", "auto")
+    for number, design in enumerate(2 * designs.DESIGNS):
+        fit = designs.draw(np.random.default_rng([1, number]), design, "logistic", 101, "float64", redundant=True)
+        result = solve(np.zeros(101), fit)
+        assert result.success and fit.excess(result.x, "logistic") < 1e-4, (number, result)
