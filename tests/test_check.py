@@ -299,9 +299,9 @@ def test_kinks_are_never_taken_for_noise():
     assert not jax.lax.map(lambda args: jaxqn.minimize(lasso, np.zeros(50, "float32"), args).success, (X, y)).any()
 
 
-@pytest.mark.parametrize(("dtype", "rates"), [("float64", (0.6, 2.5)), ("float32", (0.3, 1.0))])
+@pytest.mark.parametrize(("dtype", "rates"), [("float64", (0.6, 4.5)), ("float32", (0.3, 1.0))])
 def test_a_tiny_amplitude_beside_its_rate(dtype, rates):
-    """Over t = 20 to 30, a in a·exp(bt) is as small as 10⁻³²."""
+    """Over t = 20 to 30, a in a·exp(bt) is as small as 10⁻⁵⁷."""
     random, t = np.random.default_rng(0), np.linspace(20, 30, 40)
     b = random.uniform(*rates, 60)
     y = 10 * np.exp(np.outer(b, t - 30)) + 0.05 * random.normal(size=(len(b), len(t)))

@@ -185,18 +185,19 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     is_noise = (is_convex & is_bent & may_be_noise) | (is_odd & (pair.error > 3 * jnp.abs(pair.slope)))
     is_noise = (is_noise & (local >= 0.5)) | (is_odd & (pair.error < LONG_SUM * (rounding.of_f - rounding.noise)))
 
-    # With no length left to try, the direction is flat if no trial has shown a decrease.
+    # With no length left to try, the direction is flat if a trial came near, and none has shown a decrease.
     steep = jnp.maximum(0, jnp.minimum(jnp.abs(slope), jnp.abs(pair.slope)) - slope_noise)
     decrease = jnp.fmax(probe.decrease, steep**2 / (steep + 2 * jnp.maximum(sy, 0)))
     decrease = jnp.where(is_odd & is_too_long & ~is_noise & (pair.error < rounding.target), jnp.inf, decrease)
     is_singular = (jnp.abs(pair.change) + f_noise + jnp.abs(by_values) / 2 <= least) & (span > 0)
     is_ignored = is_unseen & (pair.slope == 0) & (length >= size) & (probe.trials > 0)
     is_over = is_singular | is_ignored | ((long < jnp.where(is_too_long, 1.1, 3) * short) & ~is_noise)
-    is_over |= (trials := probe.trials + jnp.where(is_too_short, 0.5, 1)) >= MAX_TRIALS
+    is_over |= (trials := probe.trials + jnp.where(is_too_short | is_distant, 0.5, 1)) >= MAX_TRIALS
     # A smaller fall will do if the slopes agree with it.
     has_fallen = pair.change < -jnp.where(pair.slope + pair.sy < -soft, 1, 12) * f_noise
     is_lower = (is_lower | (is_over & ~is_singular)) & is_finite & has_fallen
-    is_level = is_singular | ((decrease <= rounding.floor + rounding.vanishing) & (is_finite | (short > 0)))
+    was_near = (short > 0) | (is_finite & (pair.change <= 10 * rounding.target))
+    is_level = is_singular | (was_near & (decrease <= rounding.floor + rounding.vanishing))
     shape = jnp.where(is_over, jnp.where(is_level, Shape.FLAT.value, Shape.UNKNOWN.value), jnp.int32(Shape.PENDING))
     shape = jnp.where(is_convex, Shape.CONVEX.value, jnp.where(is_lower, Shape.DESCENT.value, shape))
 
