@@ -210,9 +210,9 @@ class Rows(Record):
         make XLA copy all the rows.
         """
         row = Rows(v.blocks).astype(self.dtype)
-        if self.is_short:
-            is_chosen = (when & one_hot(index, len(self)))[:, None]
-            return Rows((jnp.where(is_chosen, row.blocks[0][None], self.blocks[0]),))
+        if self.is_short:  # between barriers all such writes are the same kernel, which XLA compiles once
+            is_chosen, new = lax.optimization_barrier(((when & one_hot(index, len(self)))[:, None], row.blocks[0]))
+            return Rows(lax.optimization_barrier((jnp.where(is_chosen, new[None], self.blocks[0]),)))
         index, pairs = jnp.where(when, index, len(self)), zip(self.blocks, row.blocks, strict=True)
         return Rows(tuple(rows.at[index].set(block, mode="drop", wrap_negative_indices=False) for rows, block in pairs))
 

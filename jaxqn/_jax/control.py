@@ -238,11 +238,15 @@ def iterate(body: Body, fixed: Any, state: T, *, is_light: bool, is_uneven: bool
 def _nested(going: Any, step: Any, rest: Any, fixed: Any, state: T) -> T:
     """Routine passes in an inner loop, which is one kernel. The rest is left out, so other cores can compile it."""
     event = step.eval_shape(fixed, state)[1]
+    # XLA hands kernels to other threads once an array has over 512 bytes. With few variables that costs more than the
+    # rest itself, which then is a loop, and so a kernel, too.
+    is_handed_out = 512 < max(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state)) <= 2048
 
     def one_round(state: T) -> T:
         start = state, jax.tree.map(jnp.ones_like, event)
         new, last = while_loop(lambda both: both[1].is_routine, lambda both: step(fixed, both[0]), start)
-        return rest(fixed, new, last.since(state))
+        finish = lambda new: rest(fixed, new, last.since(state))  # noqa: E731
+        return _loop_of_one_pass(finish, ~last.is_routine, new) if is_handed_out else finish(new)
 
     # XLA would make the outer loop one kernel too, unless it holds a sort.
     return while_loop(lambda state: lax.sort(jnp.append(going(fixed, state), True))[0], one_round, state)

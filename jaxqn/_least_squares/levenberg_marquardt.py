@@ -258,8 +258,7 @@ def _status(
     floor = jnp.where(creeps, 1e-3 * eps ** (2 / 3), eps**2).astype(q.dtype) * state.largest
     is_short = jnp.abs(at.to_x * q) <= eps ** (2 / 3) * jnp.abs(at.x) + floor
     has_converged = (promise <= max(GAIN_TOLERANCE, eps) * at.f) | is_short.all() | (r_size <= 4 * eps * terms_size)
-    if context.limits.gtol is not None or context.problem.is_root:
-        has_converged = jnp.array(False)
+    has_converged &= context.limits.gtol is None and not context.problem.is_root
     has_stalled = has_not_moved | (state.region.stalls >= MOST_STALLS)
     slope = jnp.max(jnp.where(at.free, jnp.abs(matvec(at.columns, at.r)), 0))
     is_level = slope <= jnp.maximum(eps ** (1 / 3) * r_size, 40 * eps * terms_size)

@@ -113,7 +113,8 @@ class Wolfe:
         noisy, tolerance = measured > search.noise, jnp.maximum(measured, noise.least)
 
         # An end that comes back unchanged shows a bracket finer than the spacing of x, unless it is a high plateau.
-        repeated = (_same(trial, lo) | _same(trial, hi)) & (hi.step < jnp.inf) & ~noisy
+        is_lo, is_hi = ((value - end.value == 0) & (slope - end.slope == 0) for end in (lo, hi))  # not two overflows
+        repeated = (is_lo | is_hi) & (hi.step < jnp.inf) & ~noisy
         repeated &= (value - lo.value <= noise.most) & (slope != 0)
         advances = self._decreases(search, value, slope, tolerance) & (slope < 0) & (value <= lo.value + tolerance)
         hi = select(advances, hi._replace(step=jnp.where(noisy, jnp.inf, hi.step)), trial)
@@ -133,10 +134,6 @@ class Wolfe:
         # A trial that gives back half of the best decrease so far has passed over a well.
         is_low = jnp.isfinite(value) & jnp.isfinite(slope) & (value <= 0.5 * search.lo.value + tolerance)
         return is_low & jnp.where(jnp.abs(value) <= tolerance, by_slope, by_value)
-
-
-def _same(a: End, b: End) -> Array:
-    return (a.value - b.value == 0) & (a.slope - b.slope == 0)  # false for two overflows
 
 
 def _next_step(lo: End, hi: End, trial: End, advances: Array, trials: Array, tolerance: Array, growth: float) -> Array:

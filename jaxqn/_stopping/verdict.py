@@ -156,14 +156,14 @@ def judge(
         is_rejected = ~moved & ~(pair.change < -floor) & ((check.doubtful == 0) | (facts.stalls > 0))
         is_stuck = was_newton & (failed | is_rejected | (has_missed & (facts.stalls > 0)) | (decrease == 0))
         is_stuck = jnp.where(is_blind, has_checked & (check.has_stalled > 0) & (facts.length < LAST_STEP), is_stuck)
-        has_tried = was_newton & False
-    else:  # a second check would cost too much, so a stall ends with one trial of Newton's step
-        has_tried = was_newton & is_current & (check.has_stalled > 0) & (check.decrease <= floor + DIGITS * f)
+    else:
         is_stuck = (check.has_stalled > 0) & (decrease <= tolerance) & (not has_gtol)
     is_stuck = (is_stuck & (decrease <= check.reach)) | is_idle | (has_checked & (decrease == 0))
 
     has_converged = ((is_trusted & is_small) | (is_last & moved)) & facts.is_stationary
-    is_at_floor = (is_trusted & is_stuck & (decrease <= floor)) | (has_tried & (not has_gtol))
+    is_at_floor = is_trusted & is_stuck & (decrease <= floor)
+    if not (is_complete or has_gtol):  # a second check would cost too much, so a stall ends with one Newton trial
+        is_at_floor |= was_newton & is_current & (check.has_stalled > 0) & (check.decrease <= floor + DIGITS * f)
     is_level = (check.flat >= (n if is_complete else 1)) & (sizes.Dx == 0) & (fall <= rounding.of_f)
     is_plateau = ((is_level & (not has_constraints)) | (facts.lost_effect > 1e3 * floor)) & ~is_zero
     # Once x has gone so far along a soft direction that its rounding shows in f, no later check would find that again.
