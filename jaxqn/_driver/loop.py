@@ -140,9 +140,10 @@ def _stepped(flow: Lanes, state: SolverState, evaluation: Evaluation, live: Arra
     # Broyden's iterates may go uphill, so the best point is kept apart from them.
     keeps = live & (first | (trial.f < before.f)) if problem.is_root and trial.fit is None else accepted
     stepped, point, planned = stepper.plan(stepped, select(keeps, trial, before), accepted, own)
-    now = Pass(context, before, trial, point, accepted & ~first, jnp.maximum(status, planned), is_new, state.passes + 1)
+    moved, status = accepted & ~first, jnp.maximum(status, planned)
+    now = Pass(context, before, trial, point, moved, status, state.nfev + 1, state.passes + 1)
     ruled, status, signs = rule.update(state.rule, stepped, now)
-    counts = {"nit": state.nit + now.moved, "nfev": state.nfev + 1, "passes": now.passes}
+    counts = {"nit": state.nit + moved, "nfev": now.nfev, "passes": now.passes}
     proposal = problem.space.rounded(stepper.propose(stepped, point, context))
     new = select(live, state._replace(status=status, trial=proposal, scales=scales, **counts), state)
     # In a finished lane these three have not changed, so they need no select.
@@ -157,7 +158,7 @@ def _checked(flow: Lanes, state: SolverState, event: Event, live: Array) -> Solv
     if isinstance(rule := state.solver.rule, SecondOrder):
         context = Context(flow, live, state.passes == 1, event.eps, state.scales, state.limits, state.problem)
         points = event.before, event.trial, state.point
-        now = Pass(context, *points, event.moved, event.status, state.nfev == 1, state.passes)
+        now = Pass(context, *points, event.moved, event.status, state.nfev, state.passes)
         ruled, stepped, proposal, verdict = rule.check(state.rule, state.stepper, state.trial, event.signs, now)
         status = jnp.where(state.is_running | (verdict == Status.NONFINITE_START.value), verdict, state.status)
         state = state._replace(status=status, trial=state.problem.space.rounded(proposal), rule=ruled, stepper=stepped)

@@ -30,6 +30,8 @@ Branch = tuple[Array, Callable[[T], T]]  # a flag, and the update to make if it 
 
 # The `live` of a problem that has no neighbours. It costs no select.
 ALWAYS: Any = np.True_
+# XLA would compute a cheap value anew in each kernel that reads it. Plain kernels are often alike, and compile once.
+stored = lax.optimization_barrier
 
 
 def select(flag: Array, new: T, old: T) -> T:
@@ -110,15 +112,14 @@ class Packed(Record, Generic[T]):
     array: Array
 
     @staticmethod
-    def of(tree: T, dtype: Any) -> "Packed[T]":
+    def of(tree: T, dtype: Any, is_constant: bool = False) -> "Packed[T]":
         leaves, structure = jax.tree.flatten(tree)
-        return Packed(structure, tuple(a.dtype for a in leaves), gather([a.astype(dtype) for a in leaves]))
+        array = (jnp.stack if is_constant else gather)([a.astype(dtype) for a in leaves])
+        return Packed(structure, tuple(a.dtype for a in leaves), array)
 
     @property
     def value(self) -> T:
-        return self.structure.unflatten(
-            [a.astype(t) for a, t in zip(jnp.unstack(self.array), self.dtypes, strict=True)]
-        )
+        return self.structure.unflatten(map(lax.convert_element_type, jnp.unstack(self.array), self.dtypes))
 
 
 def over_leading(function: Callable[..., T], axes: int) -> Callable[..., T]:

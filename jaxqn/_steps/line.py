@@ -14,7 +14,7 @@ from jaxqn._jax.control import Packed, select
 from jaxqn._problems.point import Box, Point
 from jaxqn._status import Status, status_of
 from jaxqn._steps.protocol import Context, M, Minimiser, Model, Restart, Secant, Verdict
-from jaxqn._steps.wolfe import Bracket
+from jaxqn._steps.wolfe import Bracket, Noise
 from jaxqn.curvature._compact import scaled
 from jaxqn.curvature._matrix import Operator
 
@@ -43,10 +43,11 @@ class Line(Minimiser[LineState[M]]):
     def start(self, blank: Point, guess: Operator | None) -> LineState[M]:
         x = blank.x
         model, scaling = (self.model.init(x), None) if guess is None else self.model.adopt(self.model.init(x), guess)
-        return LineState(model, scaling, x.zeros_like(), Packed.of(Bracket.idle(x.dtype), x.dtype), jnp.array(False))
+        search = Packed.of(Bracket.idle(x.dtype), x.dtype, is_constant=True)
+        return LineState(model, scaling, x.zeros_like(), search, jnp.array(False))
 
     def update(self, state: LineState[M], point: Point, trial: Point, context: Context) -> Verdict:
-        search, change, noise = state.search, trial.f - point.f, context.noise(point)
+        search, change, noise = state.search, trial.f - point.f, Noise.of(point.f, context.scales.f, context.eps)
         wolfe = dataclasses.replace(self.model.wolfe, max_trials=self.max_trials or self.model.wolfe.max_trials)
         # Not finite if any entry of the gradient is not, even where the direction is zero.
         slope = context.box(point).with_slope(trial.g).dot(self.tangent(state, point, context))

@@ -14,7 +14,7 @@ from jaxqn._jax.control import Lanes
 from jaxqn._problems.point import Box, Point, Scales
 from jaxqn._problems.problem import Problem
 from jaxqn._status import Limits, status_of
-from jaxqn._steps.wolfe import Noise, Wolfe
+from jaxqn._steps.wolfe import Wolfe
 from jaxqn.curvature._matrix import Operator
 
 O = TypeVar("O")
@@ -52,9 +52,6 @@ class Context(NamedTuple):
     def size(self, x: Vector) -> Array:
         """A length for x that is never zero."""
         return jnp.where((size := self.scales.size(x)) > 0, size, 1)
-
-    def noise(self, point: Point) -> Noise:
-        return Noise.of(point.f, self.scales.f, self.eps)
 
     def longest(self, direction: Vector) -> Array:
         """The most that `max_step` lets a direction be multiplied by."""
@@ -197,5 +194,5 @@ class Pass(NamedTuple):
     point: Point  # the one of those two that is kept
     moved: Array  # the trial was accepted, and it was not the start
     status: Array  # the stepper's
-    is_new: Array  # nothing was evaluated before
+    nfev: Array
     passes: Array  # evaluations since the working state was started

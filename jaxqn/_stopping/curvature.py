@@ -14,7 +14,7 @@ from jaxqn._algebra.matrices import dot, entry, epsilon, is_positive, one_hot
 from jaxqn._algebra.pytrees import Record
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Rows, Vector, where
-from jaxqn._jax.control import select
+from jaxqn._jax.control import select, stored
 from jaxqn._problems.point import ActiveSet
 from jaxqn._steps.protocol import Pass
 from jaxqn._stopping.probes import GRADIENT_TOLERANCE, LOCAL, RESOLUTION, Pair, Reading, Shape, Trial
@@ -76,20 +76,20 @@ class Basis(Record):
     def restarted(self, when: Array, now: Pass, active: ActiveSet) -> "Basis":
         """From the axes, never from the last rows: those may all lean towards one soft direction."""
         context, point, x = now.context, now.point, now.point.x
-        space, n = context.problem.space, x.size
+        space, n, size = context.problem.space, x.size, context.size(x)
         is_free = jnp.ones(n, bool) if active.free is None else space.gathered(active.free) > 0
         # A saddle like that of x₁x₂ has no curvature along either axis. So the axes that have no slope are mixed.
         is_level = is_free & (space.gathered(point.reduced.g) == 0)
         mixing = np.triu(np.random.default_rng(0).uniform(-0.5, 0.5, (n, n)), 1).astype(x.dtype) / n**0.5
         Z = space.rows(np.eye(n, dtype=x.dtype) + jnp.where(is_level[:, None] & is_level[None, :], mixing, 0))
         if active.T is not None:
-            Z = Z.scaled(abs(x).map(jnp.maximum, context.eps ** (1 / 3) * context.size(x)))
+            Z = Z.scaled(abs(x).map(jnp.maximum, context.eps ** (1 / 3) * size))
             Z, is_free = active.tangents(point, Z, is_free)
             Z = Z.each_times(jnp.where(is_free, 1 / Z.lengths(), 0))
         Z = jax.tree.map(lambda new, old: jnp.where(when, new, old), Z.each_times(is_free.astype(x.dtype)), self.Z)
         shapes = jnp.where(is_free, Shape.PENDING.value, Shape.FLAT.value).astype(jnp.int32)
-        new = self._replace(Z=Z, D=x.zeros_like(), shapes=shapes, u=0 * self.u, length=LOCAL * context.size(x))
-        new = select(when, new._replace(lengths=jnp.where(is_free, self.lengths, 0)), self)
+        new = self._replace(Z=Z, D=x.zeros_like(), shapes=shapes, u=jnp.zeros_like(self.u))
+        new = select(when, new._replace(lengths=jnp.where(is_free, self.lengths, 0), length=LOCAL * size), self)
         return select(context.first & context.live, new._replace(x0=x, g0=point.reduced.g), new)
 
     def aimed(self, now: Pass, target: Array, is_new: Array, p: Vector) -> Update:
@@ -97,21 +97,21 @@ class Basis(Record):
         axis, root = self.Z[self._next], jnp.sqrt(target)
         known, guess = root * entry(self.lengths, self._next), 10 * root / (axis * self.D).max_norm()
         length = jnp.where(known > 0, known, jnp.minimum(self.length, guess))
-        length = jnp.maximum(length, now.context.eps ** (2 / 3) * (axis * now.point.x).max_norm())
+        length = stored(jnp.maximum(length, now.context.eps ** (2 / 3) * (axis * now.point.x).max_norm()))
         new = length * (axis - self.Z.combine(jnp.where(self.shapes != Shape.PENDING.value, self.Y.products(axis), 0)))
         return self._replace(length=jnp.where(is_new, length, self.length)), where(is_new, new, p)
 
     def trial(self, s: Vector, y: Vector, g: Vector, pair: Pair, target: Array) -> tuple[Any, Trial]:
         """Also the part of s along the earlier rows. Along a soft one y may be only rounding, unless sᵀy is tiny."""
         span = (self.D * s).norm()
-        is_clear = (self.noises == 0) | (epsilon(span) * span > RESOLUTION * jnp.sqrt(jnp.abs(pair.sy)))
+        is_clear = (self.noises == 0) | ((epsilon(span) / RESOLUTION * span) ** 2 > jnp.abs(pair.sy))
         c = jnp.where((self.shapes == Shape.CONVEX.value) & is_clear, self.slopes(y), 0)
         return c, Trial(g.dot(s - self.Z.combine(c)), pair.sy - dot(c, c), span, s.max_norm())
 
     def with_row(self, s: Vector, y: Vector, c: Any, reading: Reading, target: Array, now: Pass) -> Update:
         """Also the next trial along this direction."""
         has_ended, is_convex = now.context.live & ~reading.shows(Shape.PENDING), reading.shows(Shape.CONVEX)
-        s, y = (where(reading.keeps_line, v, v - rows.combine(c)) for v, rows in ((s, self.Z), (y, self.Y)))
+        s, y = (stored(where(reading.keeps_line, v, v - rows.combine(c))) for v, rows in ((s, self.Z), (y, self.Y)))
         is_next, length = has_ended & one_hot(self._next, s.size), self.length * reading.stretch
         # A flat row with y ≠ 0 belongs to a saddle. As in Gill and Murray's Cholesky factors it gets a curvature that
         # keeps the multipliers near 1, and a later row then shows the descent.

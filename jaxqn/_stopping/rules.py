@@ -13,7 +13,7 @@ from jax import Array
 from jaxqn._algebra.matrices import is_positive, matmul
 from jaxqn._algebra.pytrees import PyTree, Record
 from jaxqn._algebra.vectors import Vector, where
-from jaxqn._jax.control import Packed, select
+from jaxqn._jax.control import ALWAYS, Packed, select, stored
 from jaxqn._problems.point import VIOLATION_TOLERANCE, ActiveSet
 from jaxqn._status import Case, Status, first_of, status_of
 from jaxqn._steps.protocol import Minimiser, Pass, Restart
@@ -194,7 +194,8 @@ class SecondOrder(Rule):
         f_best, g_best, f_noted = (jnp.full((), jnp.inf, x.dtype) for _ in range(3))
         progress = Progress(f_best, g_best, jnp.zeros((), jnp.int32), f_noted, jnp.zeros((), jnp.int32))
         rows = (Basis if x.size <= COMPLETE_LIMIT else Krylov).start(x, guess)
-        return SecondOrderState(Packed.of(progress, x.dtype), rows, f_best, f_best).updated(rows, Check(), Probe())
+        state = SecondOrderState(Packed.of(progress, x.dtype, is_constant=True), rows, f_best, f_best)
+        return state.updated(rows, Check(), Probe())
 
     def update(self, state: Any, stepper: PyTree, now: Pass) -> tuple[Any, Array, Any]:
         """An ordinary iteration tests only scalars."""
@@ -220,18 +221,19 @@ class SecondOrder(Rule):
         context, progress, was_probe = now.context, state.progress, state.is_probing
 
         def branch(flag: Array, function: Any, *carry: Any) -> Any:
-            inside = now._replace(context=context._replace(live=context.live & flag))
-            return context.flow.cases(carry, (inside.context.live, lambda carry: function(inside, *carry)))
+            # A scalar that comes from outside a branch is a kernel of its own.
+            live = ALWAYS if context.live is ALWAYS else context.live & flag
+            inside = lambda: now._replace(context=context._replace(live=live, first=now.passes == 1))  # noqa: E731
+            return context.flow.cases(carry, (live & flag, lambda carry: function(inside(), *carry)))
 
         state, proposal = branch(was_probe, _after_probe, state._replace(progress=None), proposal)
         is_due = jnp.where(was_probe, state.rows.is_done, signs.is_due)
-        has_waited = progress.value.since >= 2 * getattr(state.rows, "spent", 0)
-        decided = functools.partial(self._decided, (progress.value.stalls, has_waited, *signs[1:]))
+        decided = functools.partial(self._decided, progress, signs)
         state, stepper, proposal, status = branch(is_due, decided, state, stepper, proposal, status_of())
         state, proposal = branch(state.is_probing, _next_probe, state, proposal)
         return state._replace(progress=progress), stepper, proposal, status
 
-    def _decided(self, signs: Any, now: Pass, state: Any, stepper: PyTree, proposal: Vector, status: Array) -> Any:
+    def _decided(self, progress: Any, signs: Signs, now: Pass, state: Any, stepper: Any, proposal: Any, _: Any) -> Any:
         context, point, check, problem = now.context, now.point.reduced, state.check, now.context.problem
         x, g, gtol, active = point.x, point.g, context.limits.gtol, ActiveSet.at(now.point, problem.box)
         (s, y, pair), was_newton = _secant(now), check.phase == Phase.NEWTON.value
@@ -260,7 +262,8 @@ class SecondOrder(Rule):
             is_stationary &= point.constraints.violation <= VIOLATION_TOLERANCE
         lost = rows.lost_effect(x, problem.space) if is_complete and point.constraints is None else 0 * length
         of_step = applies, decrease, length, abs(g * x).sum()
-        events = context.first, now.moved, now.status, *signs
+        has_waited = progress.value.since >= 2 * getattr(rows, "spent", 0)
+        events = context.first, now.moved, now.status, progress.value.stalls, has_waited, *signs[1:]
         facts = Facts._make((*events, point.is_feasible, is_stationary, point.g_norm == 0, *of_step, lost))
         rule = functools.partial(judge, context.eps, x.size, gtol is not None, point.constraints is not None)
         check, status, order = context.flow.at_once(rule, check, facts, sizes, pair)
@@ -268,7 +271,7 @@ class SecondOrder(Rule):
         state = state.updated(rows.restarted(context.live & order.begins, now, active), check, state.probe)
 
         # The stepper is given Newton's step, or at x0 one of length 1 along −g.
-        starts = context.live & now.is_new & ~order.follows & (not self.is_warm)
+        starts = context.live & (now.nfev == 1) & ~order.follows & (not self.is_warm)
         g_length, inverse = g.length(point.g_norm), rows.D.map(lambda D: 1 / D**2)
         slope = jnp.where(order.follows, jnp.minimum(g.dot(step), -0.5 * decrease), -g_length)
         step, scale = where(order.follows, step, -g / g_length), -slope / g_length / g_length
@@ -307,5 +310,6 @@ def _sizes(now: Pass, D: Vector) -> Sizes:
 def _secant(now: Pass) -> tuple[Vector, Vector, Pair]:
     before, s = now.before, now.trial.x - now.before.x
     change, y = ActiveSet.at(before, now.context.problem.box).changes(before, now.trial)
+    s, y = stored((s, y))
     sy = s.dot(y) + 0 * now.trial.g_norm  # keeps a NaN that the projection has hidden
     return s, y, Pair(change, before.reduced.g.dot(s), sy, where(abs(s) > abs(before.x), s, 0).dot(y))
