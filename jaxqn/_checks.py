@@ -111,6 +111,8 @@ def _not_negative(name: str, value: ArrayLike, allow_zero: bool) -> Any:
 
 
 P = ParamSpec("P")
+# Outside `jit`, arguments are checked and small solves run on the host. Those transfers are no mistake of the caller's.
+transferring = jax.transfer_guard("allow")
 
 EXACT = "Leave it out: JAX differentiates the function exactly."
 NO_HESSIAN = "Leave it out: the solver learns the curvature. For a first guess of its inverse, pass `hess_inv0`."
@@ -144,7 +146,7 @@ def translating(advice: dict[str, str]) -> Callable[[Callable[P, T]], Callable[P
         def checked(*args: P.args, **kwargs: P.kwargs) -> T:
             if foreign := [f"`{name}` is SciPy's keyword. {advice[name]}" for name in kwargs if name in advice]:
                 raise TypeError(f"jaxqn.{function.__name__}: {' '.join(foreign)}")
-            return function(*args, **kwargs)
+            return transferring(function)(*args, **kwargs)
 
         return checked
 

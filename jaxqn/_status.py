@@ -22,9 +22,9 @@ class Status(enum.IntEnum):
         MAXFUN: `maxfun` is reached.
         NONFINITE_START: A value or a derivative at x0 is NaN or infinite.
         NO_PROGRESS: f does not fall as its gradient predicts.
-        UNBOUNDED: f falls without limit.
-        INVALID_BOUNDS: Traced bounds leave no room, or a traced `l1` weight is negative.
-        INFEASIBLE: No step nearby lowers the violation of the constraints.
+        UNBOUNDED: f falls without limit, at feasible points.
+        INVALID_BOUNDS: Traced bounds leave no room or exclude a fixed entry, or a traced `l1` weight is negative.
+        INFEASIBLE: No feasible point was seen, and no step nearby lowers the violation.
         STOPPED: The callback returned True.
         ILL_CONDITIONED: The precision cannot resolve the answer: variables have nearly the same effect.
     """

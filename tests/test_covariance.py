@@ -1,5 +1,6 @@
 """Standard errors, against statsmodels and dense NumPy."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -165,3 +166,16 @@ def test_misuse():
         jaxqn.covariance(jnp.sin, jax.eval_shape(lambda: jaxqn.root(jnp.sin, np.ones(2))))
     with pytest.raises(ValueError, match="limit of n = 10000"):
         jaxqn.covariance(jnp.sum, jax.eval_shape(lambda: jaxqn.minimize(jnp.sum, np.ones(10_001))))
+
+
+@DTYPES
+def test_errors_through_an_ode_solver_that_has_no_second_derivative(dtype):
+    t = np.linspace(0, 3, 20, dtype=dtype)
+    y = (2 * np.exp(-0.7 * t) + 0.05 * RESPONSE[:20]).astype(dtype)
+
+    def by_solver(p):
+        decay, saveat = diffrax.ODETerm(lambda t, y, rate: -rate * y), diffrax.SaveAt(ts=t)
+        return diffrax.diffeqsolve(decay, diffrax.Heun(), 0, 3, 0.01, p[0], p[1], saveat=saveat, max_steps=320).ys
+
+    losses = [lambda p, f=f: 200 * jnp.sum((f(p) - y) ** 2) for f in (by_solver, lambda p: p[0] * jnp.exp(-p[1] * t))]
+    np.testing.assert_allclose(*(fitted(loss, np.ones(2, dtype)).stderr for loss in losses), rtol=2e-3)

@@ -92,6 +92,31 @@ def test_strict_promotion(method):
             assert jax.tree.map(lambda leaf: leaf.dtype, tree) == {"real": "float32", "complex": "complex64"}
 
 
+def decay(t, height, rate):
+    return height * jnp.exp(-rate * t)
+
+
+@pytest.mark.parametrize("mode", ["promotion", "transfers"])
+def test_strict_modes_with_fits_and_constraints(mode):
+    t, x0 = jnp.linspace(0, 1, 9, dtype="float32"), jnp.ones(2, "float32")
+    y, rows = jnp.cos(t), {"equality": lambda x: x[0] - 1, "inequality": lambda x: 2 - x[1]}
+    residuals, with_gap = lambda p: decay(t, p[0], p[1]) - y, y.at[2].set(jnp.nan)
+
+    def solves(x0, with_gap):
+        fit = jaxqn.least_squares(residuals, x0, bounds=(0, 2), loss="huber")
+        constrained = jaxqn.minimize(lambda p: residuals(p) @ residuals(p), x0, bounds=(0, 9), **rows)
+        omitted, _ = jaxqn.scipy.curve_fit(decay, t, with_gap, nan_policy="omit", loss="huber")
+        return fit.x, jaxqn.covariance(residuals, fit).stderr, constrained.x, omitted
+
+    if mode == "promotion":
+        with jax.numpy_dtype_promotion("strict"):
+            assert all(each.dtype == "float32" for each in jax.eval_shape(solves, x0, with_gap))
+    else:
+        with jax.transfer_guard("disallow"):
+            found = solves(x0, with_gap)
+        assert np.isfinite(found).all()
+
+
 def test_strict_promotion_with_mixed_leaves_in_a_batch():
     def fun(x, centre):
         return bowl(x[0], centre) + jnp.sum((x[1].astype("float64") - 1) ** 2)

@@ -54,14 +54,10 @@ def padded(matrix: Array, valid: Array) -> Array:
     return matrix + jnp.diag((~valid).astype(matrix.dtype))
 
 
-def orthonormaliser(gram: Array, lengths: Array, *, relative: bool) -> tuple[Array, Array]:
-    """From AᵀA, a T such that the columns of AT are orthonormal or zero; and which are not zero.
-
-    The columns of A are divided by `lengths`. If `relative`, rank is then judged against the largest eigenvalue.
-    """
+def orthonormaliser(gram: Array, lengths: Array) -> tuple[Array, Array]:
+    """From AᵀA, a T such that the columns of AT are orthonormal or zero; and which are not zero."""
     omega, V = jnp.linalg.eigh(gram / jnp.outer(lengths, lengths))
-    least = epsilon(gram) ** 0.75  # 10⁻¹² in float64: AᵀA has lost half the digits of A
-    kept = omega > (least * omega[-1] if relative else least)
+    kept = omega > epsilon(gram) ** 0.75  # 10⁻¹² in float64: AᵀA has lost half the digits of A
     return V * lax.rsqrt(jnp.where(kept, omega, jnp.inf))[None, :] / lengths[:, None], kept
 
 

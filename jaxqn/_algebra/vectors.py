@@ -198,6 +198,10 @@ class Rows(Record):
     def lengths(self) -> Array:
         return jnp.sqrt(total(jnp.sum(rows * rows, axis=tuple(range(1, rows.ndim))) for rows in self.blocks))
 
+    def largest(self) -> Vector:
+        """Of each column."""
+        return Vector(tuple(jnp.max(rows, axis=0) for rows in self.blocks))
+
     def diagonal(self, middle: Array) -> Vector:
         """The diagonal of Wᵀ · middle · W, where W holds these rows."""
         pairs = zip(self.blocks, self.mix(middle).blocks, strict=True)

@@ -45,8 +45,8 @@ class GivenBox(Record):
         if self.sides is not None:  # as x's own dtypes hold them, so that an active entry can equal its bound
             lower, upper = (space.rounded(pack(side)) for side in self.sides)
         fixed, l1 = (None if arrays is None else pack(arrays) for arrays in (self.fixed, self.l1))
-        if fixed is not None:
-            lower, upper = (where(fixed > 0, x, side) for side in (lower, upper))
+        if fixed is not None:  # an entry that is fixed outside its bounds leaves no room
+            lower, upper = where((fixed > 0) & ~(x < lower), x, lower), where((fixed > 0) & ~(x > upper), x, upper)
         return Box(lower, upper, fixed, l1)
 
 
@@ -61,7 +61,13 @@ def checked_problem(
     given = tuple(name for name, value in {"bounds": bounds, "fixed": fixed, "l1": l1}.items() if value is not None)
     checks = (checked_bounds, bounds), (_checked_fixed, fixed), (_checked_weights, l1)
     box: Any = GivenBox(*(None if value is None else check(value, x0, space) for check, value in checks))  # type: ignore[arg-type]
-    return Problem(space, form, given + constraints, box if given else None, aside), space.skeleton.extract(x0)
+    arrays = space.skeleton.extract(x0)
+    for leaf, *each in zip(space.leaves, arrays, box.fixed, *box.sides, strict=True) if box.fixed and box.sides else ():
+        if not any(isinstance(array, jax.core.Tracer) for array in each):
+            x, is_fixed, low, high = (np.broadcast_to(array, leaf.shape).astype(leaf.dtype) for array in each)
+            if (odd := x[(is_fixed > 0) & ((x < low) | (x > high))]).size:
+                raise ValueError(f"An entry of x0 is `fixed` at {odd[0]}, outside its `bounds`. Move it, or them.")
+    return Problem(space, form, given + constraints, box if given else None, aside), arrays
 
 
 def _cannot_vary(leaf: Any, fixed: Any) -> bool:

@@ -2,19 +2,20 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxqn._algebra.matrices import matmul
 from jaxqn._algebra.pytrees import PyTree
 from jaxqn._api.minimize import checked_arguments
 from jaxqn._api.solve import checked_problem, solve, started, stepped, trace_functions
-from jaxqn._checks import count
+from jaxqn._checks import count, transferring
 from jaxqn._driver import loop
 from jaxqn._driver.state import Implicit, SolverState
 from jaxqn._implicit import linear
@@ -22,13 +23,15 @@ from jaxqn._implicit.rule import Condition, Inputs
 from jaxqn._jax.control import select
 from jaxqn._jax.tracing import Hoisted
 from jaxqn._methods.registry import DENSE_LIMIT
-from jaxqn._problems.problem import ConstraintPair, Evaluation, Form, objective_value, with_constraints
-from jaxqn._results.covariance import Covariance, free_entries, of_factor, of_jacobian
+from jaxqn._problems import problem as problems
+from jaxqn._problems.problem import CONVEX_LOSSES, ConstraintPair, Evaluation, Form, objective_value, with_constraints
+from jaxqn._results.covariance import Covariance, of_factor, of_residuals
 from jaxqn._results.result import Result, State, result_of, solver_state
 from jaxqn._status import Limits
 from jaxqn._steps.protocol import Method
 
 
+@transferring
 def init(
     x0: PyTree,
     *,
@@ -70,12 +73,14 @@ def init(
     return State(loop.with_room_for(_start(given), aux_like))
 
 
+@transferring
 def ask(state: State) -> PyTree:
     """The point at which the solver wants the objective next."""
     own = _one_lane(state)
     return own.problem.space.skeleton.fill(_ask(own), own.problem.aside)
 
 
+@transferring
 def tell(
     state: State,
     value: Any,
@@ -104,6 +109,7 @@ def tell(
     return State(_tell(own, objective_value(value), jac, aux, constraints))
 
 
+@transferring
 def step(
     fun: Callable[..., Any],
     state: State,
@@ -119,6 +125,7 @@ def step(
     return State(program.jit(stepped)(traced, own))
 
 
+@transferring
 def resume(
     fun: Callable[..., Any],
     state: State,
@@ -143,6 +150,7 @@ def resume(
     return solve(own._replace(limits=limits), fun, constraints, args, callback, progress)
 
 
+@transferring
 def result(state: State) -> Result:
     """The result of a solve as far as it has come. Like the state, it carries no derivative."""
     return result_of(solver_state(state))
@@ -188,6 +196,7 @@ def _tell(state: SolverState, f: Array, jac: list[Array], aux: PyTree, constrain
     return loop.tell(loop.with_room_for(state, aux), lax.stop_gradient(evaluation))
 
 
+@transferring
 def covariance(
     fun: Callable[..., Any],
     result: Result,
@@ -204,7 +213,7 @@ def covariance(
     is NaN. It runs under `jit` and `vmap`, and carries no derivative.
 
     For a result of `least_squares` it is s²(JᵀJ)⁻¹ with s² = Σr²/(m − rank), as from SciPy's `curve_fit`.
-    With a robust loss it is Huber's sandwich, H⁻¹(Jᵀψ²J)H⁻¹.
+    A row that is 0 whatever x is does not count. With a robust loss, Huber's formula replaces s².
 
     Args:
         fun: The function that was minimised, or the residuals, in the same form.
@@ -231,18 +240,28 @@ def covariance(
     form = dataclasses.replace(state.problem.form, has_jacobian=state.problem.f_scale is not None)
     with_jacobian = state._replace(problem=state.problem._replace(form=form))
     program, traced, _ = trace_functions(with_jacobian, fun, constraints, args)
-    return program.jit(_covariance)(traced.function, state)
+    found = program.jit(_covariance)(traced.function, state)
+    is_traced = isinstance(found.matrix, jax.core.Tracer)
+    if form.loss not in CONVEX_LOSSES and not is_traced and np.isinf(found.matrix).any():
+        warnings.warn(ABOUT_SCALE, RuntimeWarning, stacklevel=2)
+    return found
+
+
+ABOUT_SCALE = (
+    "Some errors are infinite. The data do not determine those entries; or the loss takes most points for outliers, so "
+    "that it has many minima. Then raise `f_scale` to the size of the noise, or use loss='huber'."
+)
 
 
 def _covariance(traced: Hoisted, state: SolverState) -> Covariance:
     traced, state = lax.stop_gradient((traced, state))
     problem, space, condition = state.problem, state.problem.space, Condition(state)
-    fit = traced(state.point.x).fit
-    if fit is not None and fit.robust is None:
-        return of_jacobian(state, fit, free_entries(state), fit.r.size)
-    inputs, multipliers = Inputs(traced, problem.given_box, None), condition.active.multipliers
-    inverse = condition.conjugate_inverse(functools.partial(condition.hessian, inputs, multipliers))
+    if (fit := traced(state.point.x).fit) is not None:
+        return of_residuals(state, fit)
+    known, inverse = (Inputs(traced, problem.given_box, None), condition.active.multipliers), None
+    with problems.unless_reverse_only():
+        inverse = condition.conjugate_inverse(functools.partial(condition.hessian, *known))
+    inverse = inverse or condition.conjugate_inverse(functools.partial(condition.differences, *known))
     Z = linear.products(condition.tangential, space, jnp.where(inverse.signs[None, :] > 0, inverse.Z, 0))
     is_minimum = jnp.all(inverse.signs >= 0) & jnp.isfinite(inverse.Z).all()
-    Z = Z if fit is None else matmul(Z, Z.T, fit.Jt * fit.psi[None, :])
     return of_factor(space, state.point.x, Z, inverse.is_determined, is_minimum)

@@ -16,6 +16,7 @@ from jaxqn._algebra.vectors import Vector
 from jaxqn._driver.state import Monitor, Solver, SolverState, checked_lanes, empty_trace, with_trace
 from jaxqn._jax.control import Body, Lanes, iterate, select, unchecked
 from jaxqn._jax.tracing import equations, is_light, of_the_solver
+from jaxqn._problems.constraints import brief, is_better
 from jaxqn._problems.point import Point, Scales
 from jaxqn._problems.problem import Evaluation, Problem
 from jaxqn._status import Limits, Status, first_of, status_of
@@ -36,15 +37,17 @@ def start(solver: Solver, problem: Problem, x0: Vector, limits: Limits, guess: O
     parts = solver.stepper.start(blank, guess), solver.rule.start(x0, guess), passes
     scales = Scales(jnp.zeros((), x0.dtype), x0.max_norm())
     trace = None if solver.trace is None else empty_trace(solver.trace, x0.dtype)
-    return _limited(SolverState(solver, status, nit, nfev, limits, problem, blank, trial, *parts, scales, trace))
+    more = scales, trace, blank.constraints and jax.tree.map(jnp.copy, brief(blank))
+    return _limited(SolverState(solver, status, nit, nfev, limits, problem, blank, trial, *parts, *more))
 
 
 def with_room_for(state: SolverState, aux: PyTree) -> SolverState:
     """Give the state a place for `aux`, whose shapes are not known until `fun` is traced."""
     if state.point.aux is not None or aux is None:
         return state
-    zeros = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), jnp.result_type(leaf)), aux)
-    return state._replace(point=state.point._replace(aux=zeros))
+    zeros = functools.partial(jax.tree.map, lambda leaf: jnp.zeros(jnp.shape(leaf), jnp.result_type(leaf)), aux)
+    point, best = (each and each._replace(aux=zeros()) for each in (state.point, state.best))
+    return state._replace(point=point, best=best)
 
 
 def reopen(state: SolverState) -> SolverState:
@@ -131,23 +134,27 @@ class Event(Record):
 def _stepped(flow: Lanes, state: SolverState, evaluation: Evaluation, live: Array) -> tuple[SolverState, Event]:
     """The stepper's part of a pass, and those tests of the rule that are cheap."""
     (stepper, rule), problem, before = (state.solver.stepper, state.solver.rule), state.problem, state.point
-    trial = problem.point(state.trial, evaluation, state.scales, state.limits.gtol is not None)
+    trial = problem.point(state.trial, evaluation, before, state.scales, state.limits.gtol is not None)
     first, is_new = state.passes == 0, state.nfev == 0
     scales = state.scales._replace(f=jnp.where(is_new, jnp.abs(trial.f), state.scales.f))
-    context = Context(flow, live, first, problem.precision(evaluation), scales, state.limits, problem)
+    best = state.best and select(live & trial.is_finite & is_better(trial, state.best), brief(trial), state.best)
+    context = Context(flow, live, first, problem.precision(evaluation), scales, state.limits, problem, best)
     own = context._replace(live=live & ~state.rule.is_probing) if isinstance(rule, SecondOrder) else context
     stepped, accepted, status = stepper.update(state.stepper, problem.shown(before), problem.shown(trial), own)
     # Broyden's iterates may go uphill, so the best point is kept apart from them.
     keeps = live & (first | (trial.f < before.f)) if problem.is_root and trial.fit is None else accepted
     stepped, point, planned = stepper.plan(stepped, select(keeps, trial, before), accepted, own)
+    if best is not None:  # only now has an iterate its multipliers
+        best = select(accepted & (point.x - best.x).equals(0).min(), brief(point), best)
     moved, status = accepted & ~first, jnp.maximum(status, planned)
     now = Pass(context, before, trial, point, moved, status, state.nfev + 1, state.passes + 1)
     ruled, status, signs = rule.update(state.rule, stepped, now)
     counts = {"nit": state.nit + moved, "nfev": now.nfev, "passes": now.passes}
     proposal = problem.space.rounded(stepper.propose(stepped, point, context))
     new = select(live, state._replace(status=status, trial=proposal, scales=scales, **counts), state)
-    # In a finished lane these three have not changed, so they need no select.
-    new = with_trace(before, now.moved | (live & is_new), new._replace(point=point, stepper=stepped, rule=ruled))
+    # In a finished lane these four have not changed, so they need no select.
+    new = new._replace(point=point, stepper=stepped, rule=ruled, best=best)
+    new = with_trace(before, now.moved | (live & is_new), new)
     is_routine = jnp.array(True) if signs is None else ~signs.is_due
     return new, Event(context.eps, before, trial, now.moved, now.status, signs, is_routine)
 
@@ -156,7 +163,8 @@ def _stepped(flow: Lanes, state: SolverState, evaluation: Evaluation, live: Arra
 def _checked(flow: Lanes, state: SolverState, event: Event, live: Array) -> SolverState:
     """The check of success, if it is due; and the limits."""
     if isinstance(rule := state.solver.rule, SecondOrder):
-        context = Context(flow, live, state.passes == 1, event.eps, state.scales, state.limits, state.problem)
+        known = state.scales, state.limits, state.problem, state.best
+        context = Context(flow, live, state.passes == 1, event.eps, *known)
         points = event.before, event.trial, state.point
         now = Pass(context, *points, event.moved, event.status, state.nfev, state.passes)
         ruled, stepped, proposal, verdict = rule.check(state.rule, state.stepper, state.trial, event.signs, now)

@@ -14,9 +14,10 @@ from jax.custom_batching import custom_vmap
 from jaxqn._algebra.pytrees import PyTree, Record, is_numeric, static
 from jaxqn._algebra.vectors import Slots, Table, Vector
 from jaxqn._checks import UNLIMITED, one_of, set_integer, static_integer
-from jaxqn._jax.control import Lanes, over_leading
+from jaxqn._jax.control import Lanes, over_leading, select
 from jaxqn._jax.tracing import Hoisted
 from jaxqn._methods import registry
+from jaxqn._problems.constraints import brief, is_better
 from jaxqn._problems.point import Point, Scales
 from jaxqn._problems.problem import Problem
 from jaxqn._status import Limits, Status, first_of
@@ -101,6 +102,7 @@ class SolverState(Record):
     passes: Array  # evaluations since those two were started. Fewer than `nfev`, if another release saved the state
     scales: Scales
     trace: Table | None
+    best: Any = None  # with constraints, in brief: the best feasible point that was seen, or else the least infeasible
 
     @property
     def is_running(self) -> Array:
@@ -114,6 +116,18 @@ class SolverState(Record):
         converged = jnp.isin(self.status, jnp.array([Status.CONVERGED, Status.SMALL_DECREASE], jnp.int32))
         ctol, at = self.problem.ctol, self.point.constraints
         return (converged | at_limit) & (True if ctol is None else (at.violation <= ctol) | (ctol == 0))
+
+    @property
+    def answer(self) -> Point:
+        """The point of the result. It is the last iterate, unless that is no solution and a better point is known."""
+
+        def one(point: Point, best: Point, status: Array, success: Array) -> Point:
+            is_wanted = ~success & (best.is_feasible | (status == Status.INFEASIBLE.value))
+            return select(is_wanted & ~is_better(point, best), best, point)
+
+        if self.best is None:
+            return self.point
+        return over_leading(one, self.status.ndim)(brief(self.point), self.best, self.status, self.success)
 
     @property
     def hess_inv(self) -> Operator:

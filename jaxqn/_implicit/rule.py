@@ -28,7 +28,8 @@ from jaxqn._implicit import linear
 from jaxqn._implicit.linear import ConjugateInverse, Map, Solve, conjugate_inverse
 from jaxqn._jax.control import select
 from jaxqn._methods import registry
-from jaxqn._problems.point import ActiveSet, Box
+from jaxqn._problems.constraints import ActiveSet
+from jaxqn._problems.point import Box
 from jaxqn._problems.problem import flatten
 
 # x, and the multipliers if there are any.
@@ -49,7 +50,8 @@ class Condition:
     def __init__(self, state: SolverState) -> None:
         self.state, self.point, self.problem, self.sides = state, state.point, state.problem, None
         box, at = state.problem.box, state.point.constraints
-        self.active = ActiveSet() if at is None else at.active
+        self.active: ActiveSet = ActiveSet() if at is None else at.active
+        self.units: Any = 1 if at is None else at.units
         if box.is_given:
             sides = box.sides(self.point.x, self.point.g if at is None else self.active.gradient)
             self.sides = sides if at is None else where(self.active.free.equals(0), sides, 0)
@@ -59,6 +61,9 @@ class Condition:
 
     def tangential(self, v: Vector) -> Vector:
         return self.active.projected(self.point, self.free(v))
+
+    def reduced(self, g: Vector) -> Vector:
+        return self.active.reduced(self.point, self.free(g))
 
     def carried(self, inputs: Inputs, z: Unknowns, exists: Array) -> Unknowns:
         """A function whose derivative is how z moves before the condition is restored."""
@@ -103,23 +108,44 @@ class Condition:
         """That of the Lagrangian; for a root, the Jacobian."""
         return jax.linearize(lambda x: self.value(inputs, (x, multipliers))[0], x)[1]
 
+    def differences(self, inputs: Inputs, multipliers: Array | None, x: Vector) -> Map:
+        """In place of `hessian`, for a function that has no second derivative, such as an ODE solver's adjoint."""
+        # Central differences, on a step that is long beside an inner solver's noise. An entry near 0 has its error.
+        sizes = abs(x).map(jnp.maximum, self.state.hess_inv.diagonal().map(jnp.sqrt).map(jnp.fmin, 1))
+        lower, upper = self.problem.box.limits(x)
+        most = (max(self.problem.space.eps ** (1 / 3), 1e-4) * sizes).map(jnp.minimum, upper).map(jnp.minimum, -lower)
+
+        def product(v: Vector) -> Vector:
+            h = jnp.nan_to_num(where(abs(v) > 0, most / abs(v), jnp.inf).min(), posinf=1)
+            ahead, behind = (self.value(inputs, (x + side * v, multipliers))[0] for side in (h, -h))
+            return (ahead - behind) / (2 * h)
+
+        return product
+
     def has_cancelled(self, inputs: Inputs, hessian: Map) -> Array:
         """Whether the curvatures of f and of the constraints cancel along them, as if f were a constraint itself.
 
         What is left is then rounding, which may look like a regular Hessian.
         """
         probe = typical_sizes(self.state) * self.point.x.random(jnp.int32(0))
-        along = tangent_part(probe, self.tangential, self.problem.space.eps)
-        of_f = self.tangential(jax.jvp(lambda x: inputs.evaluate(x).g, (self.point.x,), (along,))[1])
-        return self.tangential(hessian(along)).max_norm() < self.problem.space.eps ** (2 / 3) * of_f.max_norm()
+        along = tangent_part(probe, self.tangential, self.units, self.problem.space.eps)
+        images = hessian(along), jax.jvp(lambda x: inputs.evaluate(x).g, (self.point.x,), (along,))[1]
+        of_both, of_f = ((self.units * self.reduced(image)).max_norm() for image in images)
+        return of_both < self.problem.space.eps ** (2 / 3) * of_f
 
-    def extended(self, hessian: Map) -> tuple[Map, Array | None]:
-        """The Hessian on the tangent space, and on the rest a multiple of I of a like size; and that multiple."""
+    def extended(self, hessian: Map) -> tuple[Map, Any]:
+        """The Hessian on the tangent space, and on the rest a diagonal of a like size; and that diagonal."""
         if not self.problem.arguments:  # the tangent space is the whole space
             return hessian, None
-        P, scale = self.tangential, hessian(self.point.x.random(jnp.int32(0))).max_norm()
-        scale = jnp.where(scale > 0, scale, 1)
-        return lambda v: P(hessian(P(v))) + scale * (v - P(v)), scale
+        P, w = self.tangential, self.point.x.zeros_like() + self.units
+        size = (w * hessian(w * w.random(jnp.int32(0)))).max_norm()
+        scale = (w * w).map(lambda square: jnp.where(size > 0, size, 1) / square)
+
+        def matrix(v: Vector) -> Vector:
+            normal = scale * (v - P(v))  # projected from both sides, its rounding hides no small curvature
+            return self.reduced(hessian(P(v)) - normal) + normal
+
+        return matrix, scale
 
     def conjugate_inverse(self, hessian_at: Callable[[Vector], Map]) -> ConjugateInverse:
         """Of the extended Hessian, in the order of `Space.flatten`."""
@@ -134,7 +160,7 @@ class Condition:
         return conjugate_inverse(products, space.flatten(x), space.flatten(self.point.reduced.g))
 
     def _reduced_inverse(self, hessian: Map, hessian_at: Callable[[Vector], Map]) -> linear.Inverse:
-        solver, point, P, space = self.state.solver, self.point, self.tangential, self.problem.space
+        solver, point, P, Q, space = self.state.solver, self.point, self.tangential, self.reduced, self.problem.space
         symmetric = not self.problem.is_root
         if space.size <= linear.DIRECT_LIMIT:
             if symmetric:
@@ -144,7 +170,7 @@ class Condition:
         is_usable = registry.entry_of(solver.options).is_definite
         learnt = self.state.hess_inv.apply if is_usable else lambda v: v
         matrix, scale = self.extended(hessian)
-        preconditioner = learnt if scale is None else lambda v: P(learnt(P(v))) + (v - P(v)) / scale
+        preconditioner = learnt if scale is None else lambda g: P(learnt(Q(g))) + (g - Q(g)) / scale
         return linear.matrix_free(matrix, preconditioner, space, point.x, solver.derivative, symmetric)
 
     def _solve(
@@ -158,10 +184,10 @@ class Condition:
             v = active.normal(at.A, c)
             # Dependent constraints must be asked to move together.
             miss = jnp.where(active.is_active, jnp.abs(at.A.products(v) - c) / at.lengths, 0)
-            along, solved = on_tangent_space(self.tangential(b - hessian(v)))
-            solved &= ~jnp.any(miss > self.problem.space.eps**0.25 * v.norm())
+            along, solved = on_tangent_space(self.reduced(b - hessian(v)))
+            solved &= ~jnp.any(miss > self.problem.space.eps**0.25 * (v / at.units).norm())
             v = v + self.tangential(along)
-            multipliers = jnp.where(active.is_active, active.solve_gram(at.A.products(self.free(b - hessian(v)))), c)
+            multipliers = jnp.where(active.is_active, active.balancing(at.A, self.free(b - hessian(v))), c)
         answer = self.free(v) + (b - self.free(b)), multipliers
         answer = nan_unless(solved & is_smooth, answer) if self.state.solver.derivative.on_failure == "nan" else answer
         # A zero cotangent stays zero, whatever the matrix of a failed solve holds.
@@ -170,15 +196,15 @@ class Condition:
 
 
 def typical_sizes(state: SolverState) -> Vector:
-    """Of the entries of x. One near zero has the size of the others, up to 1."""
-    x = state.point.x
-    return abs(x).map(jnp.maximum, jnp.minimum(1, state.scales.size(x)))
+    """Of the entries of x. One near zero has the size of the others, in its own unit."""
+    x, units = state.point.x, state.point.constraints.units
+    return abs(x).map(jnp.maximum, units * state.scales.size(x))
 
 
-def tangent_part(probe: Vector, tangential: Map, eps: float) -> Vector:
+def tangent_part(probe: Vector, tangential: Map, units: Any, eps: float) -> Vector:
     """The projection on the tangent space; or 0, if that is only rounding."""
     along = tangential(probe)
-    return where(along.norm() > eps**0.4 * probe.norm(), along, 0)
+    return where((along / units).norm() > eps**0.4 * (probe / units).norm(), along, 0)
 
 
 def nan_unless(exists: Array, tree: T) -> T:
@@ -203,7 +229,7 @@ class Solution(NamedTuple):
 
     @staticmethod
     def of(state: SolverState) -> "Solution":
-        point, problem = state.point, state.problem
+        point, problem = state.answer, state.problem
         multipliers = point.constraints and point.constraints.active.multipliers
         residuals = None if problem.f_scale is None else point.fit.r
         return Solution(point.x, problem.value(point.f, point.g), point.g, point.aux, multipliers, residuals)
@@ -283,7 +309,7 @@ def keeps_active_set(condition: Condition, inputs_at: Callable[[list[Array]], In
 
     forces = near * (abs(jax.jvp(gradient, (x,), (probe,))[1]) + abs(point.g))
     is_weak = is_inequality & (at.c <= near * A.products(sizes))
-    is_weak &= jnp.abs(active.multipliers) * at.lengths**2 <= A.products(forces)
+    is_weak &= jnp.abs(active.multipliers) * at.lengths**2 <= A.products(at.units * at.units * forces)
     lower, upper = problem.box.limits(x)
     is_light = (abs(active.gradient) <= forces) & (lower < upper)
     weak_sides = [is_light & (abs(side) <= near * sizes) for side in (lower, upper)]
@@ -299,8 +325,8 @@ def keeps_active_set(condition: Condition, inputs_at: Callable[[list[Array]], In
         return flatten(inputs.evaluate(x).c, x.dtype), (inputs.box or Box()).limits(x), carried
 
     def stays(v: Vector, rates: Array, of_bounds: tuple[Vector, Vector]) -> Array:
-        most = eps**0.4 * v.norm()
-        moves = (where(weak, abs(rate - v), 0).max() > most for weak, rate in zip(weak_sides, of_bounds, strict=True))
+        most, pairs = eps**0.4 * (v / at.units).norm(), zip(weak_sides, of_bounds, strict=True)
+        moves = (where(weak, abs(rate - v) / at.units, 0).max() > most for weak, rate in pairs)
         leaves = must_stay & (jnp.abs(rates + at.A.products(v)) > most * at.lengths)
         return ~leaves.any() & ~jnp.stack([*moves]).any()
 
@@ -308,5 +334,5 @@ def keeps_active_set(condition: Condition, inputs_at: Callable[[list[Array]], In
     _, (rates, of_bounds, carried) = jax.jvp(slacks, (theta,), (d_theta,))
     carried -= free * carried
     followed = carried - strong.normal(at.A, rates + at.A.products(carried))
-    along = tangent_part(probe, lambda v: strong.projected(point, v), eps)
+    along = tangent_part(probe, lambda v: strong.projected(point, v), at.units, eps)
     return stays(followed, rates, of_bounds) & stays(along, jnp.zeros_like(rates), (zero, zero))

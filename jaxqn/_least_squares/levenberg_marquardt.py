@@ -1,18 +1,19 @@
 """Levenberg–Marquardt in a trust region (Moré, 1978), with two secant terms. docs/least_squares.md states the rules.
 
 J cannot show a saddle. So the first step is made a little uneven, which breaks any symmetry of the start. A solve that
-ends where J has lost rank, or before its first step, goes on from a point nearby. It returns if that gains nothing.
+ends where J has lost rank, or before its first step, goes on from a point nearby. If that gains nothing, it returns
+and is judged again. A direction that J has lost is then a failure, unless the solve came back along it by itself.
 """
 
 import dataclasses
 import enum
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.matrices import dot, matmul, matvec
-from jaxqn._algebra.pytrees import Record
+from jaxqn._algebra.matrices import dot, is_positive, matmul, matvec
+from jaxqn._algebra.pytrees import Record, fori_loop
 from jaxqn._algebra.vectors import Vector, random_like
 from jaxqn._jax.control import Lanes, select
 from jaxqn._least_squares.step import SVD, GainRatio, LinearModel, Prediction, acceleration, secant_term, within_box
@@ -29,6 +30,8 @@ UNEVEN, PERTURBATION = 0.01, 0.1
 MOST_STALLS = 2
 # At the precision limit, the undamped step may promise so many roundings of f.
 MOST_LOST = 10
+# Or so much of the log-likelihood, which no data could tell from nothing. A parameter that does 1% of that is lost.
+INSIGNIFICANT = 0.05
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +58,7 @@ class End(NamedTuple):
     x: Array
     size: Array  # a √f below this is a gain on it; infinite before
     status: Array
+    shift: Array  # the perturbation
 
 
 class LMState(Record):
@@ -69,8 +73,12 @@ class LMState(Record):
     region: GainRatio
     phase: Array
     end: End
+    greatest: Array  # each singular value so far
+    has_fallen: Array  # one of them, to a hundredth of that
+    lost: Array  # the share of each entry in the directions that have lost their effect
     trial: Array
     inverse: Array
+    rows: Any = None  # for a root, the weights of its equations
 
     def is_in(self, phase: Phase) -> Array:
         return self.phase == phase.value
@@ -92,6 +100,11 @@ class Scaled(NamedTuple):
     free: Array
     rounding: Array  # of f
 
+    @property
+    def insignificant(self) -> Array:
+        """A change of f, beside the noise that the residuals suggest."""
+        return INSIGNIFICANT * 2 * self.f / self.r.size
+
 
 class FitStepper(Algorithm[object], Stepper[LMState]):
     is_uneven = True
@@ -99,10 +112,11 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
 
     def start(self, blank: Point, guess: Operator | None) -> LMState:
         x, n, dtype = self.space.flatten(blank.x), blank.x.size, blank.x.dtype
-        D, largest, s, trial, at_end = (jnp.zeros_like(x) for _ in range(5))
+        D, largest, s, trial, at_end, shift, greatest, lost = (jnp.zeros_like(x) for _ in range(8))
         S, inverse, change = (jnp.zeros(shape, dtype) for shape in ((n, n), (n, n), blank.fit.Jt.shape))
-        end, phase = End(at_end, jnp.full((), jnp.inf, dtype), jnp.int32(0)), jnp.int32(Phase.STEPPING)
-        return LMState(D, largest, S, jnp.array(False), s, change, GainRatio.start(dtype), phase, end, trial, inverse)
+        end, phase = End(at_end, jnp.full((), jnp.inf, dtype), jnp.int32(0), shift), jnp.int32(Phase.STEPPING)
+        of_steps = S, jnp.array(False), s, change, GainRatio.start(dtype), phase, end
+        return LMState(D, largest, *of_steps, greatest, jnp.array(False), lost, trial, inverse)
 
     def update(self, state: LMState, point: Point, trial: Point, context: Context) -> Verdict:
         is_finite, decrease = trial.is_finite, point.fit.decrease_to(trial.fit)
@@ -144,29 +158,33 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
         model, uses_S, of_second = self._model(state, at, context.flow)
         spectrum, damping = _factored(model, at, state.region.radius / point.fit.unit, context)
         trial, prediction = self._step(state, at, model, spectrum, damping, point.fit, context)
-        status = _status(state, at, spectrum, of_second, jnp.all(trial == at.x), context)
+        status, is_level = _status(state, at, spectrum, of_second, jnp.all(trial == at.x), context)
+        old, state = state, _with_losses(state, at, spectrum, uses_S, context) if self.learns_S else state
 
         # Along these, f is flat to the model. A model that was factored from RᵀR has only half the digits.
         is_weak = spectrum.sigma <= jnp.where(uses_S, 10 * context.eps**0.5, 0) * spectrum.sigma[0]
-        has_lost_rank = jnp.sum(~is_weak) < jnp.sum(at.free)
-        size = point.fit.unit * jnp.sqrt(at.f)
-        has_gained, margin = size < state.end.size, jnp.fmin(0.5, 10 * at.rounding / at.f + 1e-10)
+        size, end, is_lost = point.fit.unit * jnp.sqrt(at.f), state.end, state.lost.any()
+        has_gained, margin = size < end.size, jnp.fmin(0.5, 10 * at.rounding / at.f + 1e-10)
         ends, has_returned = status != Status.RUNNING.value, state.is_in(Phase.RETURNING)
-        has_failed = status == Status.NO_PROGRESS.value
-        is_doubtful = has_lost_rank | context.first | has_failed
-        perturbs = ends & has_gained & is_doubtful & (at.f > at.rounding) & ~has_returned
-        returns = ends & ~has_gained & (state.end.size < jnp.inf) & ~has_returned
-        perturbed = self._inside(_perturbed(state, at, spectrum, is_weak | context.first), context)
+        is_doubtful = (jnp.sum(~is_weak) < jnp.sum(at.free)) | context.first | (status == Status.NO_PROGRESS.value)
+        is_doubtful = (is_doubtful & (at.f > at.rounding)) | is_lost | (state.has_fallen & uses_S)
+        perturbs = ends & has_gained & is_doubtful & ~has_returned
+        perturbed = self._inside(_perturbed(state, at, spectrum, is_weak | context.first | state.has_fallen), context)
+        shares = jnp.where(is_lost, state.lost, jnp.abs(end.shift / at.to_x))
+        is_back = (jnp.abs(at.x - end.x) < 0.1 * jnp.abs(end.shift)) | (shares < 0.1 * jnp.max(shares))
+        has_come_back = state.has_fallen & is_back.all()
+        returns = ends & ~has_gained & (end.size < jnp.inf) & ~has_returned & ~has_come_back
 
         new = state._replace(
             region=state.region._replace(prediction=prediction),
             phase=jnp.where(perturbs, Phase.PERTURBING.value, jnp.where(returns, Phase.RETURNING.value, state.phase)),
-            end=select(perturbs, End(at.x, (1 - margin) * size, status), state.end),
-            trial=jnp.where(perturbs, perturbed, jnp.where(returns, state.end.x, trial)),
+            end=select(perturbs, End(at.x, (1 - margin) * size, status, perturbed - at.x), end),
+            trial=jnp.where(perturbs, perturbed, jnp.where(returns, end.x, trial)),
             inverse=self._inverse(spectrum, at, state.divisors),
         )
-        status = jnp.where(has_returned, state.end.status, jnp.where(perturbs | returns, Status.RUNNING.value, status))
-        return select(context.live, new, state), point, status
+        verdict = jnp.where(is_lost | (state.has_fallen & ~is_level), Status.NO_PROGRESS.value, end.status)
+        status = jnp.where(has_returned, verdict, jnp.where(perturbs | returns, Status.RUNNING.value, status))
+        return select(context.live, new, old), point, status
 
     def propose(self, state: LMState, point: Point, context: Context) -> Vector:
         return self.space.unflatten(state.trial)
@@ -222,9 +240,21 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
 
 
 class RootStepper(FitStepper):
-    """At a root the residuals vanish, and S with them."""
+    """At a root the residuals vanish, and S with them. No weights change a root, so the equations are balanced."""
 
     learns_S = False
+
+    def start(self, blank: Point, guess: Operator | None) -> LMState:
+        return super().start(blank, guess)._replace(rows=jnp.ones_like(blank.fit.r))
+
+    def update(self, state: LMState, point: Point, trial: Point, context: Context) -> Verdict:
+        first = context.first & context.live
+        state = context.flow.cases(state, (first, lambda state: state._replace(rows=_balancing(trial.fit))))
+        return super().update(state, _weighted(point, state.rows), _weighted(trial, state.rows), context)
+
+    def plan(self, state: LMState, point: Point, accepted: Array, context: Context) -> tuple[LMState, Point, Array]:
+        new, _, status = super().plan(state, _weighted(point, state.rows), accepted, context)
+        return select(context.live, new._replace(inverse=new.inverse * state.rows), new), point, status
 
     def hess_inv(self, state: LMState) -> Operator:
         return Dense(self.space, state.inverse)
@@ -232,6 +262,19 @@ class RootStepper(FitStepper):
     def _inverse(self, spectrum: SVD, at: Scaled, D: Array) -> Array:
         scaled = matmul(spectrum.Vt.T * spectrum.divided(jnp.ones_like(D), 0)[None, :], spectrum.Vt, at.columns)
         return scaled / D[:, None]
+
+
+def _balancing(fit: Fit) -> Array:
+    """Weights from Sinkhorn's scaling of |[J, F]|. One that is within a factor of ten of the typical one is 1."""
+    columns = jnp.abs(jnp.vstack([fit.Jt, fit.r]))
+    inverse = lambda sums: jnp.where(is_positive(sums), 1 / sums, 1)  # noqa: E731
+    rows = fori_loop(10, lambda _, rows: inverse(matmul(inverse(matvec(columns, rows)), columns)), jnp.ones_like(fit.r))
+    rows /= jnp.exp(jnp.mean(jnp.log(rows)))
+    return rows / jnp.clip(rows, 0.1, 10)
+
+
+def _weighted(point: Point, rows: Array) -> Point:
+    return point._replace(fit=Fit(rows * point.fit.r, rows * point.fit.Jt, None))
 
 
 def _factored(model: LinearModel, at: Scaled, radius: Array, context: Context) -> tuple[SVD, Array]:
@@ -249,8 +292,8 @@ def _factored(model: LinearModel, at: Scaled, radius: Array, context: Context) -
 
 def _status(
     state: LMState, at: Scaled, spectrum: SVD, of_second: Array, has_not_moved: Array, context: Context
-) -> Array:
-    """No test depends on the units of r or of any variable. `of_second` is what the model with S promises."""
+) -> tuple[Array, Array]:
+    """Also whether nothing is left to gain. No test depends on units. `of_second` is what the model with S promises."""
     eps, promise, q = context.eps, 0.5 * dot(spectrum.c, spectrum.c), spectrum.step(0)
     r_size, terms_size = jnp.linalg.norm(at.r), jnp.linalg.norm(at.terms)
     # An entry that creeps to 0, as at a singular solution, is measured against what it has been.
@@ -261,11 +304,31 @@ def _status(
     has_converged &= context.limits.gtol is None and not context.problem.is_root
     has_stalled = has_not_moved | (state.region.stalls >= MOST_STALLS)
     slope = jnp.max(jnp.where(at.free, jnp.abs(matvec(at.columns, at.r)), 0))
-    is_level = slope <= jnp.maximum(eps ** (1 / 3) * r_size, 40 * eps * terms_size)
-    is_lost = is_level & (jnp.fmin(promise, of_second) <= MOST_LOST * at.rounding)
-    stall = jnp.where(is_lost, Status.PRECISION_LIMIT.value, Status.NO_PROGRESS.value)
+    is_level = slope <= jnp.maximum(eps ** (1 / 3) * r_size, 40 * eps * terms_size) + jnp.sqrt(MOST_LOST * at.rounding)
+    # The promise counts as far as the step stays in the box, and is no longer than x has been.
+    share = jnp.fmin(1, jnp.linalg.norm(state.largest / at.to_x) / jnp.linalg.norm(q))
+    if (box := context.problem.box).is_given:
+        share = jnp.minimum(share, box.breakpoints(*map(context.problem.space.unflatten, (at.x, at.to_x * q))).min())
+    is_level &= jnp.fmin(share * (2 - share) * promise, of_second) <= MOST_LOST * at.rounding + at.insignificant
+    stall = jnp.where(is_level, Status.PRECISION_LIMIT.value, Status.NO_PROGRESS.value)
     status = jnp.where(has_converged, Status.CONVERGED.value, jnp.where(has_stalled, stall, Status.RUNNING.value))
-    return status.astype(jnp.int32)
+    return status.astype(jnp.int32), is_level
+
+
+def _with_losses(state: LMState, at: Scaled, spectrum: SVD, uses_S: Array, context: Context) -> LMState:
+    """A direction is lost if J had it, its singular value has fallen, and a move as long as x does next to nothing."""
+    box, sigma, count = context.problem.box, spectrum.sigma, jnp.sum(at.free)
+    is_of_J = ~uses_S & (sigma != 1).any()  # and no stand-in
+    greatest = jnp.where(is_of_J, jnp.maximum(state.greatest, sigma), state.greatest)
+    # Each entry that a bound holds may take one direction with it.
+    held = (box.lower < box.upper).sum() - count if box.is_given else 0
+    earlier = jnp.where(jnp.arange(len(sigma)) < count, jnp.roll(greatest, -held), 0)
+    was_there, sizes, least = earlier > 30 * context.eps, state.largest / at.to_x, at.rounding + 0.01 * at.insignificant
+    has_fallen = state.has_fallen | jnp.any(was_there & (sigma < 0.01 * earlier))
+    is_hidden = was_there & (0.5 * (sigma * matvec(jnp.abs(spectrum.Vt), sizes)) ** 2 < least)
+    is_idle = at.free & (state.D * sizes > 0) & (0.5 * jnp.sum(at.columns**2, axis=1) * sizes**2 < least)
+    lost = jnp.where(has_fallen, jnp.where(is_idle, 1, matvec(spectrum.Vt.T**2, is_hidden.astype(sigma.dtype))), 0)
+    return state._replace(greatest=greatest, has_fallen=has_fallen, lost=lost)
 
 
 def _unevenness(spectrum: SVD, q: Array) -> Array:
@@ -278,6 +341,7 @@ def _unevenness(spectrum: SVD, q: Array) -> Array:
 def _perturbed(state: LMState, at: Scaled, spectrum: SVD, along: Array) -> Array:
     """Each entry alone would change r by a share of ‖r‖, or itself by that share if that is less."""
     by_r = jnp.where(state.D > 0, jnp.linalg.norm(at.r), jnp.inf)
-    by_x = jnp.where(at.x != 0, jnp.abs(at.x), jnp.where(state.D > 0, jnp.inf, 1)) / at.to_x
-    q = jnp.where(at.free, PERTURBATION * jnp.minimum(by_r, by_x) * random_like(at.x), 0)
+    by_x = jnp.where(state.largest > 0, state.largest, jnp.where(state.D > 0, jnp.inf, 1)) / at.to_x
+    share = jnp.where(state.has_fallen, PERTURBATION / len(at.x) ** 0.5, PERTURBATION).astype(at.x.dtype)
+    q = jnp.where(at.free, share * jnp.minimum(by_r, by_x) * random_like(at.x), 0)
     return at.x + at.to_x * spectrum.combine(jnp.where(along, matvec(spectrum.Vt, q), 0))

@@ -189,8 +189,10 @@ class GainRatio(Record):
         radius = jnp.where(ratio < 0.25, jnp.where(decrease >= 0, 0.5, parabola) * length, grown)
 
         promise = unit * jnp.sqrt(jnp.abs(prediction.decrease))
+        # The rounding is a bound. A step that gains just what it predicts shows that f is finer than that.
+        is_true = prediction.is_damped & (jnp.abs(decrease - prediction.decrease) < 0.3 * prediction.decrease)
         is_stall = (decrease < -prediction.rounding) | (promise > 0.5 * self.least_promise)
-        has_gained = (accepted & (prediction.decrease > prediction.rounding)) | is_growing
+        has_gained = (accepted & (prediction.decrease > prediction.rounding)) | is_growing | is_true
         least = jnp.where(prediction.is_below_rounding, jnp.minimum(promise, self.least_promise), self.least_promise)
         stalls = jnp.where(has_gained, 0, self.stalls + (is_stall & prediction.is_below_rounding))
         least = jnp.where(has_gained, jnp.inf, least)

@@ -66,7 +66,7 @@ class Spectrum(NamedTuple):
     @staticmethod
     def of(corrections: Corrections, sigma: Array) -> "Spectrum":
         T, c, QQ, sizes = corrections
-        X, kept = orthonormaliser(QQ, jnp.where(sizes > 0, sizes, 1), relative=False)
+        X, kept = orthonormaliser(QQ, jnp.where(sizes > 0, sizes, 1))
         C = matmul(X.T, QQ, T)
         shifts, U = jnp.linalg.eigh(matmul(C * c[None, :], C.T))
         return Spectrum(matmul(X, U), sigma + shifts, jnp.sum(kept))

@@ -1,15 +1,14 @@
-"""What is known of a problem at one x; the box that x must stay in; the constraints there, and which are active."""
+"""What is known of a problem at one x, and the box that x must stay in."""
 
 import math
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxqn._algebra.matrices import dot, epsilon, matmul, matvec, orthonormaliser
-from jaxqn._algebra.pytrees import PyTree, Record, static, while_loop
-from jaxqn._algebra.vectors import Rows, Vector, where
+from jaxqn._algebra.matrices import dot
+from jaxqn._algebra.pytrees import PyTree, Record
+from jaxqn._algebra.vectors import Vector, where
 
 
 class ReducedGradient(NamedTuple):
@@ -135,7 +134,7 @@ class Box(Record):
 
     def is_valid(self) -> Array:
         valid = self.lower.map(is_interval, self.upper)
-        valid = valid if self.fixed is None else valid | (self.fixed > 0)
+        valid = valid if self.fixed is None else valid | ((self.fixed > 0) & ~(self.lower > self.upper))
         return (valid if self.l1 is None else valid & (self.l1 >= 0) & (self.l1 < jnp.inf)).min()
 
     def clip(self, x: Vector) -> Vector:
@@ -213,163 +212,3 @@ class Box(Record):
 
 def is_interval(low: Array, high: Array) -> Array:
     return (low <= high) & (low < jnp.inf) & (high > -jnp.inf)
-
-
-# That of SLSQP. The default rule goes on to it, unless rounding is in the way.
-VIOLATION_TOLERANCE = 1e-6
-
-
-class ActiveSet(Record):
-    """The constraints and bounds that g presses against: g + Aᵀλ = 0 on the free entries.
-
-    The check of success and the derivatives see a problem's constraints only through this.
-    """
-
-    free: Any = None  # 0 for an entry that a bound holds, and else 1; None if there are neither bounds nor constraints
-    multipliers: Any = None  # at most 0 for an inequality, and 0 unless it is active. It and the rest need constraints
-    is_active: Any = None
-    gradient: Any = None  # g + Aᵀλ
-    T: Any = None  # the rows of TᵀA are orthonormal on the free entries, or zero where the active rows lose rank
-
-    @staticmethod
-    def at(point: Point, box: Box) -> "ActiveSet":
-        if point.constraints is not None:
-            return point.constraints.active
-        return ActiveSet(box.orthant(point).free(point.x, point.g) if box.is_given else None)
-
-    @staticmethod
-    def blank(x: Vector, count: int) -> "ActiveSet":
-        multipliers, is_active = (jnp.zeros(count, dtype) for dtype in (x.dtype, bool))
-        return ActiveSet(x.zeros_like(), multipliers, is_active, x.zeros_like(), jnp.zeros((count, count), x.dtype))
-
-    def factored(self, A: Rows) -> "ActiveSet":
-        gram = jnp.where(jnp.outer(self.is_active, self.is_active), A.gram(self.free), 0)
-        is_used = jnp.diag(gram) > 0
-        T, _ = orthonormaliser(gram, jnp.sqrt(jnp.where(is_used, jnp.diag(gram), 1)), relative=True)
-        return self._replace(T=jnp.where(is_used[:, None], T, 0))
-
-    def solve_gram(self, c: Array) -> Array:
-        """(AAᵀ)⁺c, for the active rows on the free entries."""
-        return matvec(self.T, matvec(self.T.T, c))
-
-    def normal(self, A: Rows, c: Array) -> Vector:
-        """The shortest free v with Av = c on the active rows."""
-        return self.free * A.combine(self.solve_gram(c))
-
-    def projected(self, point: Point, v: Vector) -> Vector:
-        """The part of v that keeps the active bounds, and to first order the active constraints."""
-        v = v if self.free is None else where(self.free > 0, v, 0)
-        return v if self.T is None else v - self.normal(point.constraints.A, point.constraints.A.products(v))
-
-    def changes(self, point: Point, trial: Point) -> tuple[Array, Vector]:
-        """Those of the Lagrangian and of its projected gradient."""
-        df, y = trial.f - point.f, trial.g - point.g
-        if self.T is not None:
-            whole = df + dot(self.multipliers, trial.constraints.c - point.constraints.c)
-            df = jnp.where(jnp.abs(whole) < 10 * epsilon(df) * jnp.abs(df), 0, whole)  # what cancels leaves rounding
-            y += point.constraints.change_to(trial.constraints, self.multipliers)
-        return df, self.projected(point, y)
-
-    def tangents(self, point: Point, axes: Rows, is_free: Array) -> tuple[Rows, Array]:
-        """Combinations of the axes, and which of them span the tangent space of the constraints."""
-        normals = jnp.where(is_free[:, None], matmul(axes.cross(point.constraints.A), self.T), 0)
-        lengths = jnp.linalg.norm(normals, axis=0)
-        held = jnp.diag((~is_free).astype(self.T.dtype))
-        normals = jnp.hstack([normals / jnp.where(lengths > 0, lengths, 1)[None, :], held])
-        Q = jnp.linalg.svd(normals, full_matrices=False)[0]
-        is_tangent = jnp.arange(len(axes)) >= jnp.sum(lengths > 0) + jnp.sum(~is_free)
-        return axes.mix(jnp.where(is_tangent[:, None] & ~is_free[None, :], 0, Q.T)), is_tangent
-
-    def differs(self, other: "ActiveSet") -> Array:
-        of_bounds = jnp.array(False) if self.free is None else (self.free - other.free).max_norm() > 0
-        return of_bounds if self.T is None else of_bounds | jnp.any(self.is_active != other.is_active)
-
-
-class Linearisation(Record):
-    """The equalities c = 0, and after them the inequalities c ≥ 0."""
-
-    equalities: int = static()  # how many
-    c: Array
-    gradients: Vector  # the rows of A, along a leading axis; as `Rows` they would be left out of selects
-    lengths: Array  # ‖Aᵢ‖
-    terms: Array  # Σ|Aᵢⱼxⱼ|: the size of the terms of cᵢ
-    tolerances: Array  # the violation that each may have
-    active: ActiveSet  # known only at an iterate
-
-    @staticmethod
-    def at(
-        x: Vector, equalities: int, c: Array, A: Rows, box: Box, ctol: Array | None, eps: float, scales: Scales
-    ) -> "Linearisation":
-        """The tolerance is `ctol`; by default, what changing the last third of the digits of x can mend."""
-        lengths, terms, size = A.lengths(), abs(A).products(abs(x)), jnp.minimum(1, scales.size(x))
-        # Below the rounding of x no step can do better, whatever was asked for.
-        share, least = (eps ** (2 / 3), 0) if ctol is None else (100 * eps, ctol)
-        # An entry near 0 is taken to be as uncertain as the others.
-        mendable = share * size * lengths
-        if box.is_given:
-            # But by no more than its distance to a bound: at z = 0, a large M does not excuse a violation of y ≤ Mz.
-            moves = (box.upper - x).map(jnp.minimum, x - box.lower).map(jnp.minimum, share * size)
-            mendable = jnp.maximum(A.scaled(moves).lengths(), jnp.minimum(mendable, VIOLATION_TOLERANCE))
-        tolerances = jnp.maximum(least, jnp.maximum(share * terms, mendable))
-        return Linearisation(equalities, c, Vector(A.blocks), lengths, terms, tolerances, ActiveSet.blank(x, c.size))
-
-    @property
-    def A(self) -> Rows:
-        return Rows(self.gradients.blocks)
-
-    @property
-    def is_equality(self) -> np.ndarray:
-        return np.arange(self.c.shape[-1]) < self.equalities
-
-    def violations_of(self, c: Array) -> Array:
-        return jnp.maximum(-c, jnp.where(np.broadcast_to(self.is_equality, c.shape), c, 0))
-
-    @property
-    def violations(self) -> Array:
-        return self.violations_of(self.c)
-
-    @property
-    def violation(self) -> Array:
-        return jnp.abs(jnp.max(self.violations, axis=-1))
-
-    def rounding(self, eps: float) -> Array:
-        return 4 * eps * self.terms
-
-    def change_to(self, other: "Linearisation", multipliers: Array) -> Vector:
-        """That of Aᵀλ. For linear constraints it is exactly 0."""
-        return Rows((other.gradients - self.gradients).blocks).combine(multipliers)
-
-    @property
-    def is_touched(self) -> Array:
-        """For each: it is violated, or met with nothing to spare."""
-        return (self.c <= self.tolerances) | self.is_equality
-
-
-def with_active_set(point: Point, box: Box, estimate: Array, live: Array, for_gtol: bool) -> Point:
-    """Correct an estimate of the multipliers by least squares, and let go of whatever then pulls the wrong way.
-
-    The estimate chooses among multipliers that are not unique. So the signs are right even at a degenerate vertex.
-    """
-    at, ones = point.constraints, point.x.zeros_like() + 1
-    if at.is_equality.all() and not box.is_given:  # with no signs to keep, the shortest multipliers will do
-        estimate = jnp.zeros_like(estimate)
-
-    def released(old: ActiveSet) -> ActiveSet:
-        is_active = old.is_active & (at.is_equality | (old.multipliers < 0))
-        multipliers = jnp.where(is_active, old.multipliers, 0)
-        gradient = point.g + at.A.combine(multipliers)
-        free = old.free.map(jnp.maximum, box.free(point.x, gradient) if box.is_given else ones)
-        return ActiveSet(free, multipliers, is_active, gradient, old.T)
-
-    def one_round(carry: tuple[ActiveSet, Array]) -> tuple[ActiveSet, Array]:
-        old = carry[0].factored(at.A)
-        correction = old.solve_gram(at.A.products(old.free * old.gradient))
-        new = released(old._replace(multipliers=old.multipliers - correction))
-        return new, new.differs(old)
-
-    start = released(ActiveSet.blank(point.x, at.c.size)._replace(multipliers=estimate, is_active=at.is_touched))
-    active, _ = while_loop(lambda carry: carry[1], one_round, (start, live))
-    g = active.free * active.gradient
-    # The sum cancels, so what is left may be only its rounding.
-    g = where((abs(g) <= 4 * epsilon(estimate) * abs(point.g)).min(), g.zeros_like(), g)
-    return box.reduced(point._replace(constraints=at._replace(active=active)), g, for_gtol)

@@ -16,7 +16,8 @@ from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Rows, Vector, where
 from jaxqn._checks import advising, inexact, real_scalar
 from jaxqn._jax.control import over_leading
-from jaxqn._problems.point import ActiveSet, Box, Fit, Linearisation, Point, ReducedGradient, Robust, Scales
+from jaxqn._problems.constraints import ActiveSet, Linearisation, linearised
+from jaxqn._problems.point import Box, Fit, Point, ReducedGradient, Robust, Scales
 
 # Of the t × n Jacobian and the subproblem's t × t matrix together: 2 GB in float64. A solve needs several copies.
 MOST_ENTRIES = 250_000_000
@@ -28,6 +29,7 @@ LOSSES: dict[str, Any] = {
     "cauchy": lambda z: (jnp.log1p(z), 1 / (1 + z)),
     "arctan": lambda z: (jnp.arctan(z), 1 / (1 + z * z)),
 }
+CONVEX_LOSSES = "linear", "soft_l1", "huber"
 
 
 class JacobianTooLargeError(ValueError):
@@ -105,7 +107,7 @@ def constraint_at(x: Vector, fun: Callable[..., Any], space: Space, form: Form, 
     c, pull, returned = jax.vjp(flat, x, has_aux=True)
     check_jacobian(c.size, x.size)
     if c.size > x.size or form.autodiff == "forward":
-        with _unless_reverse_only():
+        with unless_reverse_only():
             return jax.jacfwd(flat, has_aux=True)(x)
     return jax.vmap(pull)(identity_like(c))[0], returned
 
@@ -150,7 +152,7 @@ def system_at(x: Vector, fun: Callable[..., Any], space: Space, form: Form) -> E
 def _with_columns(function: Callable[[Array], tuple[Array, T]], x: Array) -> tuple[Array, Array, T]:
     """r, Jᵀ, and the second value of the function."""
     along_each = jax.vmap(lambda v: jax.jvp(function, (x,), (v,), has_aux=True), out_axes=(None, 0, None))
-    with _unless_reverse_only():
+    with unless_reverse_only():
         return along_each(identity_like(x))
     r, pull, more = jax.vjp(function, x, has_aux=True)
     return r, jax.vmap(pull, out_axes=1)(identity_like(r))[0], more
@@ -165,7 +167,7 @@ def check_jacobian(t: int, n: int) -> None:
 
 
 @contextlib.contextmanager
-def _unless_reverse_only() -> Iterator[None]:
+def unless_reverse_only() -> Iterator[None]:
     """Leave the block if the function has a `custom_vjp`, and so no forward mode."""
     try:
         yield
@@ -260,7 +262,7 @@ class Problem(Record):
         of_f = 0 if self.is_root else epsilon(evaluation.value)
         return max(self.space.eps, of_f, *(space.eps for space in self.returned if space))
 
-    def point(self, x: Vector, evaluation: Evaluation, scales: Scales, for_gtol: bool) -> Point:
+    def point(self, x: Vector, evaluation: Evaluation, before: Point, scales: Scales, for_gtol: bool) -> Point:
         g, box, at = evaluation.g, self.box, None
         if self.is_root:
             return Point(x, g.length(largest := g.max_norm()), g, largest, evaluation.aux, fit=evaluation.fit)
@@ -268,7 +270,7 @@ class Problem(Record):
             g = where((box.fixed <= 0) | g.map(jnp.isfinite), g, 0)
         if evaluation.A is not None:
             c, eps = flatten(evaluation.c, x.dtype), self.precision(evaluation)
-            at = Linearisation.at(x, self.counts[0], c, evaluation.A, box, self.ctol, eps, scales)
+            at = linearised(x, c, evaluation.A, before, box, self.ctol, eps, scales.size(x))
         f = box.penalised(evaluation.value.astype(x.dtype), x)
         point = Point(x, f, g, g.max_norm(), evaluation.aux, None, evaluation.fit, at)
         return box.reduced(point, g, for_gtol) if self.arguments else point
@@ -282,7 +284,7 @@ class Problem(Record):
         zeros, t, at, fit = functools.partial(jnp.zeros, dtype=x.dtype), sum(self.counts), None, None
         if t:
             check_jacobian(t, x.size)
-            gradients, active = Vector(Rows.zeros(t, x).blocks), ActiveSet.blank(x, t)
+            gradients, active = Vector(Rows.zeros(t, x).blocks), ActiveSet.blank(x.zeros_like() + 1, t)
             at = Linearisation(self.counts[0], zeros(t) - jnp.inf, gradients, zeros(t), zeros(t), zeros(t), active)
         if self.f_scale is not None or self.form.has_jacobian:
             m = self.returned.fun.size

@@ -14,6 +14,7 @@ from jaxqn._implicit.rule import Condition
 from jaxqn._jax.control import over_leading
 from jaxqn._least_squares.step import SVD, LinearModel
 from jaxqn._problems.point import Fit, column_lengths
+from jaxqn._problems.problem import CONVEX_LOSSES, LOSSES
 
 # Beyond this many rows, a table shows its first and last.
 MOST_ROWS = 60
@@ -89,8 +90,31 @@ def of_jacobian(state: SolverState, fit: Fit, free: Array, count: Array | int | 
     Z, rank, known = gauss_newton(fit, free)
     if count is not None:
         known &= ~free | (count > rank)
-        Z *= column_lengths(fit.weighted(fit.r)[None, :])[0] / jnp.sqrt(jnp.maximum(count - rank, 1).astype(Z.dtype))
+        Z *= fit.unit * jnp.sqrt(2 * fit.cost(fit.unit) / jnp.maximum(count - rank, 1).astype(Z.dtype))
     return of_factor(state.problem.space, state.point.x, Z, known, jnp.isfinite(fit.r).all() & jnp.isfinite(Z).all())
+
+
+def of_residuals(state: SolverState, fit: Fit) -> Covariance:
+    """With a loss it is Huber's formula (1973): that of least squares, for the residuals Kψ/Eψ′."""
+    free, is_present = free_entries(state), (fit.r != 0) | jnp.any(fit.Jt != 0, axis=0)
+    if fit.robust is None:
+        return of_jacobian(state, fit, free, jnp.sum(is_present))
+    m, n, (_, weights, C) = jnp.sum(is_present, dtype=fit.r.dtype), jnp.sum(free, dtype=fit.r.dtype), fit.robust
+    loss, median = state.problem.form.loss, jnp.nanmedian(jnp.where(is_present, jnp.abs(fit.r), jnp.nan))
+
+    def slope(r: Array) -> Array:
+        """ψ′ is a spike if C is far below the noise. So it is averaged over a width like Hall and Sheather's (1988)."""
+        width = jnp.maximum(4 * m ** (-1 / 3) * median, 0.01 * C)
+        above, below = (r * LOSSES[loss]((r / C) ** 2)[1] for r in (r + width, r - width))
+        return (above - below) / (2 * width)
+
+    # The fit has drawn n residuals to 0, where the slope is greatest.
+    mean = (jnp.sum(slopes := slope(fit.r), where=is_present) - n * slope(0 * C)) / (m - n)
+    K, Jt, is_known = 1 + n / m * jnp.var(slopes, where=is_present) / mean**2, fit.Jt, mean > 0
+    if loss not in CONVEX_LOSSES:  # it drops outliers; and unless it keeps most points, it has a minimum at any cluster
+        Jt, is_known = fit.weighted(Jt) / jnp.sqrt(jnp.mean(weights, where=is_present)), is_known & (median <= C)
+    factor, count = (jnp.where(is_known, value, 0) for value in (K / mean, m))
+    return of_jacobian(state, Fit(factor * fit.psi, Jt, None), free, count.astype(jnp.int32))
 
 
 def free_entries(state: SolverState) -> Array:

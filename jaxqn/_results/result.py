@@ -12,6 +12,7 @@ from jax import Array
 from jaxqn._algebra.pytrees import PyTree, Record
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import where
+from jaxqn._checks import transferring
 from jaxqn._driver.state import SolverState, Trace, in_order
 from jaxqn._implicit.rule import Solution
 from jaxqn._jax.control import over_leading
@@ -116,7 +117,7 @@ class Result(Outcome, Record):
 
     @property
     def x(self) -> PyTree:
-        """The last accepted iterate, or the best trial of a search that failed. For a root, the best point."""
+        """The last iterate; without success, the best point that was seen, which with constraints is a feasible one."""
         problem = self._state.problem
         return problem.space.skeleton.fill(self._x, problem.aside)
 
@@ -156,12 +157,12 @@ def result_of(state: SolverState, solution: Solution | None = None) -> Result:
 
     active = lam = mu = violation = None
     if "bounds" in problem.arguments:
-        sides = box._replace(l1=None).sides(point.x, point.g if at is None else at.active.gradient)
+        sides = box._replace(l1=None).sides(solution.x, point.g if at is None else at.active.gradient)
         active = problem.space.pieces(sides if box.fixed is None else where(box.fixed.equals(0), sides, 0))
         violation = jnp.zeros_like(point.f)
     if (both := solution.multipliers) is not None:
         lam, mu = shaped(equality, both[..., :first]), shaped(inequality, 0 - both[..., first:])
-        violation = at.violation
+        violation = state.answer.constraints.violation
     x, jac = problem.space.unpack(solution.x), problem.jac(solution.g)
     more = lam, mu, violation, None if problem.is_root else shaped(fun, solution.residuals)
     return Result(x, active, solution.value, jac, solution.aux, state.success, *more, State(state))
@@ -172,6 +173,7 @@ MOST_VIOLATED, MOST_NOT_FINITE = 3, 5
 IN_FLOAT64 = 'use float64, in 64-bit mode: jax.config.update("jax_enable_x64", True).'
 
 
+@transferring
 def message_of(state: SolverState) -> str:
     if not _is_concrete(state.status):
         return "The message is not known while tracing. Read `status`, or return the result from the jit."
@@ -185,7 +187,7 @@ def message_of(state: SolverState) -> str:
     if state.success and form.has_jacobian and (rank := rank_of(state)) != (free := np.sum(free_entries(state))):
         text += (
             f" The Jacobian has rank {rank} for {free} free entries, so x is not determined. Parameters are redundant, "
-            "or have run onto a plateau; then start nearer to the answer."
+            "or had no effect even at the start; then start nearer to the answer."
         )
     return text
 
@@ -206,7 +208,7 @@ def _is_concrete(value: object) -> bool:
 
 def _distance(state: SolverState) -> str:
     """From a solution, with what was asked for."""
-    problem, point, gtol, at = state.problem, state.point, state.limits.gtol, state.point.constraints
+    problem, point, gtol, at = state.problem, state.point, state.limits.gtol, state.answer.constraints
     if problem.is_root:
         most = problem.space.eps ** (2 / 3)
         asked = f"its backward error is {state.rule.error:.3g}; the default rule asks for {most:.3g}"
@@ -253,7 +255,10 @@ def _cause(state: SolverState, status: Status, distance: str) -> str:
                 "Check the sign of f, or add a penalty or bounds for the entries that ran off."
             )
         case Status.INVALID_BOUNDS:
-            return "a lower bound is above its upper one, or NaN; or an `l1` weight is negative. Nothing was evaluated."
+            return (
+                "a lower bound is above its upper one, or NaN; or an entry is `fixed` outside its bounds; or an `l1` "
+                "weight is negative. Nothing was evaluated."
+            )
         case Status.INFEASIBLE:
             return (
                 f"no step nearby lowers the violation, most of all of {_most_violated(state)}. {distance} The "
@@ -280,6 +285,12 @@ def _no_progress(state: SolverState, distance: str) -> str:
             f"‖F‖ has not fallen by 1% in {PATIENCE} evaluations. At the best point t{distance[1:]} There may be no "
             'root; if there is, start nearer to it, or try method="lm", which uses the Jacobian.'
         )
+    if state.problem.form.has_jacobian and (lost := np.asarray(state.stepper.lost)).any():
+        places = np.flatnonzero(lost >= 0.1 * lost.max())
+        names = ", ".join(f"x{state.problem.space.name_of(int(place))}" for place in places[:MOST_NOT_FINITE])
+        is_apart = lost.max() < 0.9 and places.size > 1
+        fate = "have run apart, or come to do the same, so that their effects cancel" if is_apart else "lost all effect"
+        return f"{names} {fate} since the start. f is on a plateau. {distance} Start nearer to the answer."
     if state.problem.form.has_jacobian:
         return (
             f"the residuals do not fall as their Jacobian predicts. {distance} Check that they are smooth and free of "
@@ -331,7 +342,7 @@ def _not_finite(state: SolverState) -> str:
 
 
 def _most_violated(state: SolverState) -> str:
-    violations, (_, equality, inequality) = np.asarray(state.point.constraints.violations), state.problem.returned
+    violations, (_, equality, inequality) = np.asarray(state.answer.constraints.violations), state.problem.returned
     places = [int(i) for i in np.argsort(-violations)[:MOST_VIOLATED] if violations[i] > 1e-3 * violations.max()]
     t = state.problem.counts[0]
     names = (f"equality{equality.name_of(i)}" if i < t else f"inequality{inequality.name_of(i - t)}" for i in places)

@@ -26,7 +26,7 @@ from jaxqn.curvature._compact import Diagonal
 
 FORMAT = 3
 # Of the working part: all that `LASTING` does not name. Raise it when that changes, in its fields or their meaning.
-LAYOUT = 1
+LAYOUT = 2
 
 # In these tables "key=path" stores the field at that path under the key. A bare key is its own path. A key never
 # changes, so a field that is renamed or moved gets a path. A state has only some of the fields.
@@ -50,13 +50,15 @@ point.x point.f point.g point.g_norm point.aux point.reduced_gradient.g point.re
 point.fit.r point.fit.Jt point.fit.robust.rho point.fit.robust.weights point.fit.robust.C
 point.constraints.c point.constraints.gradients point.constraints.lengths point.constraints.terms
 point.constraints.active.free point.constraints.active.multipliers point.constraints.active.is_active
-point.constraints.active.gradient point.constraints.active.T
+point.constraints.active.gradient point.constraints.active.T check.units=point.constraints.active.units
+best.x best.f best.g best.g_norm best.aux best.constraints.c best.constraints.tolerances
+best.constraints.active.multipliers
 stepper.scaling stepper.multipliers stepper.D stepper.S stepper.inverse
 stepper.B.ring.rows stepper.B.ring.slot stepper.B.count stepper.B.diagonal stepper.B.sigma
 stepper.B.gram.SS stepper.B.gram.SY stepper.B.gram.YY stepper.B.scale stepper.B.K
 stepper.G.ring.rows stepper.G.ring.slot stepper.G.gram.SS stepper.G.gram.SY stepper.G.gram.YY
 stepper.G.scale stepper.G.K backward_error=rule.error
-check.Z=rule.rows.Z check.shapes=rule.rows.shapes check.findings=rule.findings
+check.Z=rule.rows.Z check.shapes=rule.rows.shapes check.findings=rule.findings check.lost=stepper.lost
 """
 
 

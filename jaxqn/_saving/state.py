@@ -91,8 +91,9 @@ def import_state(
         start, is_current = formats.fresh_state(description, like, **likes), description["layout"] == LAYOUT
         template = jax.eval_shape(start)
     expected = jax.eval_shape(_named, template)
-    if not is_current:  # the working part starts again, and format 1 had no check
-        fresh = jax.jit(lambda: {k: a for k, a in _named(start()).items() if k.startswith(("working.", "check."))})()
+    if not is_current:  # the working part starts again, and so does what an earlier format lacked
+        later = "working.", "check.", "best."
+        fresh = jax.jit(lambda: {name: a for name, a in _named(start()).items() if name.startswith(later)})()
         data = fresh | {name: a for name, a in data.items() if name in expected and not name.startswith("working.")}
     found = _checked(data, expected)
     if not isinstance(status := found["status"], jax.core.Tracer) and (odd := np.setdiff1d(status, list(Status))).size:
@@ -126,8 +127,8 @@ def import_state(
 def _parts(state: SolverState) -> dict[str, PyTree]:
     """For each name, the place of its array among the state's leaves; or a vector or a stack with such places."""
     # A user's aux may be any pytree, so its leaves are only numbered.
-    point = state.point._replace(aux=jax.tree.leaves(state.point.aux))
-    leaves, structure = jax.tree.flatten(state._replace(point=point))
+    point, best = (each and each._replace(aux=jax.tree.leaves(each.aux)) for each in (state.point, state.best))
+    leaves, structure = jax.tree.flatten(state._replace(point=point, best=best))
     places, parts = jax.tree.unflatten(structure, range(len(leaves))), dict[str, PyTree]()
     for name, field in (*located(places, LASTING), *located(places, MODELS, *["stepper.model."] * 2)):
         is_one = _is_like_x(field) or isinstance(field, int)

@@ -8,6 +8,7 @@ import dataclasses
 import enum
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,7 +17,8 @@ from jaxqn._algebra.pytrees import Record
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Vector, where
 from jaxqn._jax.control import select
-from jaxqn._problems.point import Point, with_active_set
+from jaxqn._problems.constraints import with_active_set
+from jaxqn._problems.point import Point
 from jaxqn._sqp.subproblem import Penalty, Step, elastic_step
 from jaxqn._status import Status, status_of
 from jaxqn._steps.protocol import Context, Minimiser, Restart, Verdict
@@ -27,6 +29,10 @@ from jaxqn.curvature._matrix import Operator
 MOST_IDLE = 30
 # A step along the tangent of a circle bends this much if it is half as long as the radius.
 MOST_BEND = 0.25
+# Once a feasible point is known, a step that leaves a violation of this share of the terms counts as three idle ones.
+ASTRAY = 0.01
+# After each return to that point, the violation may grow by a smaller share of the linear terms.
+CAUTION, MOST_RETURNS = 0.1, 3
 SUFFICIENT = 1e-4
 MAX_TRIALS = 20
 REMEMBERED = 3  # iterates before the present one
@@ -83,8 +89,9 @@ class Phase(enum.IntEnum):
     FOLLOWING = 2  # a step that the check of success has found
     RESTORING = 3  # a step back to the constraints, which needs no subproblem
     PERTURBING = 4  # a stationary violation may be a maximum, as at the centre of a circle
-    RETURNING = 5  # to the least infeasible iterate, to end there
+    RETURNING = 5  # to the best feasible point, to go on with more caution
     FAILED = 6  # there is none
+    ENDED = 7  # nor will there be one
 
 
 class SQPState(Record):
@@ -99,8 +106,9 @@ class SQPState(Record):
     merit: Merit
     search: Backtrack
     change: Array  # of the merit, at the last trial without a correction
-    best: Vector  # the latest of the least infeasible iterates
-    least: Array  # its violation, or 0 if it is feasible
+    returns: Array
+    f_beyond: Array  # a little below each of the last two singular points. A third crossing must be lower
+    changes_face: Array  # the step takes an entry to its bound
     was_perturbed: Array
     phase: Array
     needs_plan: Array
@@ -124,15 +132,15 @@ class SQP(Minimiser[SQPState]):
     def start(self, blank: Point, guess: Operator | None) -> SQPState:
         x, t = blank.x, blank.constraints.c.size
         B = DampedBFGS.empty(x, self.memory)
-        step, slope, rounding, change, least = (jnp.full((), value, x.dtype) for value in (0, 0, 0, 0, jnp.inf))
+        step, slope, rounding, change, returns = (jnp.zeros((), x.dtype) for _ in range(5))
         trials, phase, idle = (jnp.zeros((), jnp.int32) for _ in range(3))
-        needs_plan, was_perturbed = jnp.array(False), jnp.array(False)
-        direction, image, corrected, corrected_image, best = (x.zeros_like() for _ in range(5))
+        needs_plan, changes_face, was_perturbed = (jnp.array(False) for _ in range(3))
+        direction, image, corrected, corrected_image = (x.zeros_like() for _ in range(4))
         corrected_c, multipliers = (jnp.zeros(t, x.dtype) for _ in range(2))
         return SQPState(
             B if guess is None else B.adopted(guess), direction, image, corrected, corrected_image, corrected_c,
             multipliers, Penalty.start(t, x.dtype), Merit.start(t, x.dtype), Backtrack(step, slope, rounding, trials),
-            change, best, least, was_perturbed, phase, needs_plan, idle,
+            change, returns, jnp.full(2, blank.f), changes_face, was_perturbed, phase, needs_plan, idle,
         )  # fmt: skip
 
     def update(self, state: SQPState, point: Point, trial: Point, context: Context) -> Verdict:
@@ -142,8 +150,10 @@ class SQP(Minimiser[SQPState]):
         change = state.merit.change(df, dv) + dot(jnp.maximum(0, _pull(trial) - _pull(point)), jnp.maximum(0, dv))
         # The check has measured the Lagrangian, which means nothing far from the constraints.
         bend = jnp.max(jnp.where(at.lengths > 0, (dv - at.rounding(context.eps)) / at.lengths, 0))
-        follows = state.is_in(Phase.FOLLOWING) & (bend <= MOST_BEND * s.norm())
+        follows = state.is_in(Phase.FOLLOWING) & (bend <= MOST_BEND * (length := (s / at.units).norm()))
         change = jnp.where(follows, jnp.minimum(change, at.active.changes(point, trial)[0]), change)
+        linear = CAUTION**state.returns * (jnp.abs(at.c) + at.lengths * length)
+        change = jnp.where((state.returns > 0) & jnp.any((dv - at.tolerances > linear) & (linear > 0)), jnp.inf, change)
         accepted = state.search.accepts(change - state.merit.allowance) | state.is_in(Phase.PERTURBING, Phase.RETURNING)
         accepted = context.live & (context.first | (accepted & trial.is_finite))
         state = state._replace(change=jnp.where(state.is_in(Phase.CORRECTING), state.change, change))
@@ -152,21 +162,33 @@ class SQP(Minimiser[SQPState]):
             (context.live & ~accepted, lambda state: self._rejected(state, point, trial, context)),
             (accepted, lambda state: self._accepted(state, point, trial, context._replace(live=accepted))),
         )
-        ends = context.live & old.is_in(Phase.RETURNING) & ~jnp.where(accepted, trial.is_feasible, point.is_feasible)
-        status = status_of((ends & state.penalty.is_at_ceiling, Status.INFEASIBLE), (ends, Status.NO_PROGRESS))
-        return state._replace(needs_plan=state.needs_plan & ~ends), accepted, status
+        return state, accepted, status_of()
 
     def _accepted(self, state: SQPState, point: Point, trial: Point, context: Context) -> SQPState:
         has_searched, search = state.is_in(Phase.SEARCHING, Phase.CORRECTING) & ~context.first, state.search
-        s, y = trial.x - point.x, trial.g - point.g + point.constraints.change_to(trial.constraints, state.multipliers)
+        s, turn = trial.x - point.x, point.constraints.change_to(trial.constraints, state.multipliers)
+        y = trial.g - point.g + turn
         Bs = where(state.is_in(Phase.CORRECTING), state.corrected_image, search.step * state.image)
         B = select(has_searched, state.B.after_search(search.trials > 0), state.B)
+        units, is_given = trial.constraints.units, context.first & (B.sigma > 0)
+        B = select(is_given, B, B.rescaled(units / point.constraints.units))
         # An entry that a bound has held says nothing of the curvature on the face.
-        B = B.learnt(s, where(abs(s) > 0, y, 0), Bs, context.live & has_searched, self.learns_diagonal)
+        B = B.learnt(s, where(abs(s) > 0, y, 0), Bs, context.live & has_searched, units, self.learns_diagonal)
         df, dv = trial.f - point.f, trial.constraints.violations - point.constraints.violations
         is_idle = has_searched & (jnp.abs(state.merit.change(df, dv)) <= search.rounding)
         merit = select(has_searched, state.merit.moved(df, dv), state.merit)
-        return _planning(state._replace(B=B, merit=merit, idle=jnp.where(is_idle, state.idle + 1, 0)))
+        is_astray = context.best.is_feasible & jnp.any(trial.constraints.violations > ASTRAY * trial.constraints.terms)
+        idle = jnp.where(is_astray & ~trial.is_feasible, state.idle + 3, jnp.where(is_idle, state.idle + 1, 0))
+        state = state._replace(B=B, merit=merit, idle=idle)
+
+        # Where the active gradients become dependent, steps shrink and multipliers grow without limit. That proves no
+        # optimum, so look beyond that point.
+        fall = abs(point.g * s).sum()
+        crosses = (jnp.abs(s.dot(turn)) > 0.1 * fall) & (df < 0) & (trial.f < state.f_beyond[0])
+        crosses &= trial.is_feasible & jnp.all(trial.constraints.is_touched | (state.multipliers == 0))
+        f_beyond = jnp.append(state.f_beyond[1:], trial.f - 100 * fall)
+        crossing = _anew(state, trial, Phase.PERTURBING, 10 * s, context)._replace(f_beyond=f_beyond)
+        return select(crosses, crossing, _planning(state))
 
     def _rejected(self, state: SQPState, point: Point, trial: Point, context: Context) -> SQPState:
         at, search = point.constraints, state.search
@@ -186,25 +208,26 @@ class SQP(Minimiser[SQPState]):
         plans, box, has_gtol = context.live & state.needs_plan, context.problem.box, context.limits.gtol is not None
 
         def planned(state: SQPState) -> SQPState:
-            penalty = state.penalty.at(point)
-            guess = jnp.where(point.g_norm > 0, point.g_norm, penalty.g_size) / jnp.maximum(1, point.x.max_norm())
+            penalty, slope = state.penalty.at(point), ((units := point.constraints.units) * point.g).max_norm()
+            guess = jnp.where(slope > 0, slope, penalty.g_size) / jnp.maximum(1, point.x.max_norm())
             B = state.B._replace(sigma=jnp.where(state.B.sigma > 0, state.B.sigma, guess))
-            violation = jnp.where(point.is_feasible, 0, point.constraints.violation)
-            best, least = select(violation <= state.least, (point.x, violation), (state.best, state.least))
-            state = state._replace(B=B, best=best, least=least, needs_plan=jnp.array(False))
+            state = state._replace(B=B, needs_plan=jnp.array(False))
             corrects = state.is_in(Phase.CORRECTING)
             c = jnp.where(corrects, state.corrected_c, point.constraints.c)
             step = elastic_step(B, point, c, state.multipliers, penalty, context._replace(live=plans))
-            return select(corrects, _corrected(state, step, context), _searching(state, step, point, context))
+            return select(corrects, _corrected(state, step, units, context), _searching(state, step, point, context))
 
         state = context.flow.cases(state, (plans, planned))
         # Only the subproblem can tell which constraints are active.
-        known = box, state.multipliers, accepted, has_gtol
+        known, unbalanced = (box, state.multipliers, accepted, has_gtol), point.reduced_gradient
         point = context.flow.cases(point, (accepted, lambda point: with_active_set(point, *known)))
+        point = select(state.is_in(Phase.PERTURBING), point._replace(reduced_gradient=unbalanced), point)
         # The check takes over at a feasible point. From any other, go back to the constraints with a fresh B.
         failed = context.live & state.is_in(Phase.FAILED)
         restoring = _unsearched(_cleared(state, point), Phase.RESTORING, _normal_step(point, context), context)
-        status = status_of((failed & point.is_feasible, Status.NO_PROGRESS))
+        ends = context.live & (state.is_in(Phase.ENDED) | (failed & point.is_feasible))
+        is_infeasible = ends & state.penalty.is_at_ceiling & ~context.best.is_feasible
+        status = status_of((is_infeasible, Status.INFEASIBLE), (ends, Status.NO_PROGRESS))
         return select(failed & ~point.is_feasible, restoring, state), point, status
 
     def restart(self, state: SQPState, restart: Restart, context: Context) -> SQPState:
@@ -219,10 +242,12 @@ class SQP(Minimiser[SQPState]):
 
     def propose(self, state: SQPState, point: Point, context: Context) -> Vector:
         d = where(state.is_in(Phase.CORRECTING), state.corrected, state.direction)
-        return context.problem.box.path(point.x, d, state.search.step)
+        is_back = state.is_in(Phase.RETURNING) & (state.search.step == 1)  # x + d may have lost its digits
+        return where(is_back, context.best.x, context.problem.box.path(point.x, d, state.search.step))
 
     def predicted_decrease(self, state: SQPState) -> Array:
-        return -0.5 * state.search.slope
+        is_due = (state.changes_face & state.is_in(Phase.SEARCHING)) | state.is_in(Phase.PERTURBING)
+        return jnp.where(is_due, jnp.inf, -0.5 * state.search.slope)
 
     def hess_inv(self, state: SQPState) -> Operator:
         return state.B.inverse(self.space)
@@ -231,7 +256,8 @@ class SQP(Minimiser[SQPState]):
 def _pull(point: Point) -> Array:
     """The size of the multiplier that each constraint would have alone."""
     at = point.constraints
-    return jnp.where(at.lengths > 0, jnp.abs(at.A.products(point.g)) / at.lengths / at.lengths, 0)
+    slopes = at.A.products(at.units * at.units * point.g)
+    return jnp.where(at.lengths > 0, jnp.abs(slopes) / at.lengths / at.lengths, 0)
 
 
 def _shortened(state: SQPState) -> SQPState:
@@ -239,8 +265,9 @@ def _shortened(state: SQPState) -> SQPState:
     return state._replace(phase=phase, search=state.search.shortened(state.change))
 
 
-def _corrected(state: SQPState, step: Step, context: Context) -> SQPState:
-    is_near = ((step.d - state.direction).norm() <= 0.5 * state.direction.norm()) & (context.longest(step.d) >= 1)
+def _corrected(state: SQPState, step: Step, units: Vector, context: Context) -> SQPState:
+    is_near = ((step.d - state.direction) / units).norm() <= 0.5 * (state.direction / units).norm()
+    is_near &= context.longest(step.d) >= 1
     return select(is_near, state._replace(corrected=step.d, corrected_image=step.Bd), _shortened(state))
 
 
@@ -254,29 +281,41 @@ def _searching(state: SQPState, step: Step, point: Point, context: Context) -> S
     rounding = 10 * context.eps * jnp.abs(point.f) + dot(weights.mu, at.rounding(context.eps))
     search = Backtrack(jnp.minimum(1, context.longest(d)), slope, rounding, jnp.zeros_like(state.search.trials))
     state = state._replace(direction=d, image=step.Bd, multipliers=multipliers, penalty=penalty, merit=weights)
-    state = state._replace(search=search)
+    reach = context.problem.box.breakpoints(point.x, d)
+    state = state._replace(search=search, changes_face=((reach > 0) & (reach <= 1)).max())
 
     is_stationary = -penalty.total(dv) < max(1e-6, 100 * context.eps) * penalty.total(at.violations)
     is_stationary &= penalty.is_at_ceiling & ~point.is_feasible
     failed = is_stationary | ~is_positive(-slope) | (state.idle >= MOST_IDLE)
-    return select(failed, _failing(state, point, context, is_stationary), state)
+    # No step has shown whether the multipliers at x0 would grow. If they are large, come to it from nearby.
+    is_unproven = context.first & point.is_feasible
+    is_unproven &= jnp.max(jnp.abs(multipliers) * at.A.lengths()) > context.eps**-0.25 * point.g_norm
+    state = select(failed, _failing(state, point, context, is_stationary), state)
+    return select(is_unproven, _unsearched(state, Phase.PERTURBING, _shift(point, context), context), state)
 
 
 def _failing(state: SQPState, point: Point, context: Context, is_stationary: Array | bool = False) -> SQPState:
     """If a fresh B has failed off the constraints, a restart is no help."""
     x = point.x
     is_stuck = ~point.is_feasible & (is_stationary | (state.B.count == 0) | (state.idle >= MOST_IDLE))
-    shift = 0.01 * (abs(x) + 1) * x.random(jnp.int32(0))
-    shift = context.problem.box.unblocked(x, shift, -shift)
-    perturbing = _unsearched(state, Phase.PERTURBING, shift, context)._replace(
-        B=state.B.cleared(),
-        penalty=state.penalty._replace(rises=jnp.zeros_like(state.penalty.rises)),
-        merit=Merit.start(state.multipliers.size, x.dtype),
-        multipliers=jnp.zeros_like(state.multipliers),
-        was_perturbed=jnp.array(True),
-    )
-    returning = _unsearched(state, Phase.RETURNING, state.best - x, context)
-    return select(is_stuck, select(state.was_perturbed, returning, perturbing), state.entering(Phase.FAILED))
+    returns = context.best.is_feasible
+    anew = _anew(state, point, Phase.PERTURBING, where(returns, context.best.x - x, _shift(point, context)), context)
+    anew = anew._replace(returns=state.returns + returns, was_perturbed=state.was_perturbed | ~returns)
+    anew = select(returns, anew.entering(Phase.RETURNING), anew)
+    ends = jnp.where(returns, state.returns >= MOST_RETURNS, state.was_perturbed)
+    return select(is_stuck, select(ends, state.entering(Phase.ENDED), anew), state.entering(Phase.FAILED))
+
+
+def _anew(state: SQPState, point: Point, phase: Phase, direction: Vector, context: Context) -> SQPState:
+    """A step that is accepted as it is, and from whose end all is learnt again."""
+    penalty, merit, multipliers = jax.tree.map(jnp.zeros_like, (state.penalty, state.merit, state.multipliers))
+    state = _cleared(state, point)._replace(penalty=penalty, merit=merit, multipliers=multipliers)
+    return _unsearched(state, phase, direction, context)
+
+
+def _shift(point: Point, context: Context) -> Vector:
+    shift = 0.01 * (abs(point.x) + point.constraints.units) * point.x.random(jnp.int32(0))
+    return context.problem.box.unblocked(point.x, shift, -shift)
 
 
 def _planning(state: SQPState) -> SQPState:
@@ -285,14 +324,14 @@ def _planning(state: SQPState) -> SQPState:
 
 def _cleared(state: SQPState, point: Point) -> SQPState:
     merit = state.merit._replace(mu=jnp.abs(point.constraints.active.multipliers))
-    return state._replace(B=state.B.cleared(), merit=merit, idle=jnp.zeros_like(state.idle))
+    return state._replace(B=state.B.cleared(point.constraints.units), merit=merit, idle=jnp.zeros_like(state.idle))
 
 
 def _normal_step(point: Point, context: Context) -> Vector:
     """The shortest step to the active constraints, unless that is longer than x."""
     at = point.constraints
     step = -at.active.normal(at.A, at.c)
-    return where(step.max_norm() <= context.scales.size(point.x), step, 0)
+    return where((step / at.units).max_norm() <= context.scales.size(point.x), step, 0)
 
 
 def _unsearched(state: SQPState, phase: Phase, direction: Vector, context: Context) -> SQPState:

@@ -272,7 +272,9 @@ class Penalty(NamedTuple):
     def at(self, point: Point) -> "Penalty":
         at = point.constraints
         r = jnp.maximum(jnp.where(at.lengths > 0, at.lengths, 1), at.violations / (1000 * (1 + point.x.max_norm())))
-        return self._replace(r=jnp.where(self.r > 0, self.r, r), g_most=jnp.maximum(self.g_most, point.g_norm))
+        return self._replace(
+            r=jnp.where(self.r > 0, self.r, r), g_most=jnp.maximum(self.g_most, (at.units * point.g).max_norm())
+        )
 
     @property
     def g_size(self) -> Array:
@@ -302,15 +304,17 @@ class Step(NamedTuple):
 def elastic_step(B: DampedBFGS, point: Point, c: Array, last: Array, penalty: Penalty, context: Context) -> Step:
     """With c for the values of the constraints, from a guess by the `last` multipliers."""
     at, x = point.constraints, point.x
-    longest = LONGEST * (1 + x.max_norm())
+    longest = LONGEST * (1 + x.max_norm()) * at.units
     lower, upper = (side.map(jnp.clip, -longest, longest) for side in context.problem.box.limits(x))
 
     # In these units B₀ = I, the rows of A have the length 1, and the larger of g and the violation is 1.
     units = B.units
     A = at.A.scaled(units)
-    lengths = A.lengths()
-    lengths = jnp.where(lengths > 0, lengths, penalty.r * units.max())
-    distance = jnp.minimum(jnp.max(at.violations_of(c) / lengths), longest / units.min())
+    whole, inside = A.lengths(), A.scaled(where((lower < 0) & (upper > 0), x.zeros_like() + 1, 0)).lengths()
+    # A steep slope along an entry on its bound must not make a violation look small.
+    lengths = jnp.where(inside > 0, inside, jnp.where(whole > 0, whole, penalty.r * (units / at.units).max()))
+    prices = jnp.maximum(1, whole / lengths) / penalty.r
+    distance = jnp.minimum(jnp.max(at.violations_of(c) / lengths), (longest / units).max())
     size = jnp.maximum((units * point.g).max_norm(), distance)
     size = jnp.where(size > 0, size, 1)
     R = Rows.stacked(A.each_times(1 / lengths), B.unrolled())
@@ -319,7 +323,7 @@ def elastic_step(B: DampedBFGS, point: Point, c: Array, last: Array, penalty: Pe
 
     def with_penalty(carry: tuple[Penalty, Answer, Array]) -> tuple[Penalty, Answer, Array]:
         penalty, answer, is_going = carry
-        most = penalty.nu / penalty.r / of_y
+        most = penalty.nu * prices / of_y
         least = jnp.where(at.is_equality, -most, 0)
         program = QuadraticProgram(*data, joined(lower / of_d, least), joined(upper / of_d, most))
         guess = Answer(answer.w.map(jnp.clip, program.lower, program.upper), answer.sides, jnp.array(False))
@@ -333,7 +337,7 @@ def elastic_step(B: DampedBFGS, point: Point, c: Array, last: Array, penalty: Pe
     # A solve that starts on a face is taken to stay there.
     margin = jnp.where(context.first, 1, -1) * at.tolerances
     is_idle = ~at.is_equality & (last == 0) & (c > margin)
-    is_capped = jnp.abs(last) >= 0.99 * penalty.nu / penalty.r
+    is_capped = jnp.abs(last) >= 0.99 * penalty.nu * prices
     zero = x.zeros_like()
     of_bounds = where(lower.equals(0), zero - 1, where(upper.equals(0), zero + 1, 0))
     sides = joined(of_bounds, jnp.where(is_idle, -1, jnp.where(is_capped, -jnp.sign(last), 0)))

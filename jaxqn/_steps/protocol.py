@@ -44,6 +44,7 @@ class Context(NamedTuple):
     scales: Scales
     limits: Limits
     problem: Problem
+    best: Any = None  # with constraints, the best `Point` so far
 
     def box(self, point: Point) -> Box:
         """For a step from that point."""

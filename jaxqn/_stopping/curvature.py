@@ -15,7 +15,7 @@ from jaxqn._algebra.pytrees import Record
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Rows, Vector, where
 from jaxqn._jax.control import select, stored
-from jaxqn._problems.point import ActiveSet
+from jaxqn._problems.constraints import ActiveSet
 from jaxqn._steps.protocol import Pass
 from jaxqn._stopping.probes import GRADIENT_TOLERANCE, LOCAL, RESOLUTION, Pair, Reading, Shape, Trial
 from jaxqn.curvature._matrix import Measured, Operator
@@ -83,7 +83,7 @@ class Basis(Record):
         mixing = np.triu(np.random.default_rng(0).uniform(-0.5, 0.5, (n, n)), 1).astype(x.dtype) / n**0.5
         Z = space.rows(np.eye(n, dtype=x.dtype) + jnp.where(is_level[:, None] & is_level[None, :], mixing, 0))
         if active.T is not None:
-            Z = Z.scaled(abs(x).map(jnp.maximum, context.eps ** (1 / 3) * size))
+            Z = Z.scaled(abs(x).map(jnp.maximum, context.eps ** (1 / 3) * size * active.units))
             Z, is_free = active.tangents(point, Z, is_free)
             Z = Z.each_times(jnp.where(is_free, 1 / Z.lengths(), 0))
         Z = jax.tree.map(lambda new, old: jnp.where(when, new, old), Z.each_times(is_free.astype(x.dtype)), self.Z)

@@ -14,7 +14,7 @@ from jaxqn._algebra.matrices import is_positive, matmul
 from jaxqn._algebra.pytrees import PyTree, Record
 from jaxqn._algebra.vectors import Vector, where
 from jaxqn._jax.control import ALWAYS, Packed, select, stored
-from jaxqn._problems.point import VIOLATION_TOLERANCE, ActiveSet
+from jaxqn._problems.constraints import VIOLATION_TOLERANCE, ActiveSet
 from jaxqn._status import Case, Status, first_of, status_of
 from jaxqn._steps.protocol import Minimiser, Pass, Restart
 from jaxqn._stopping.curvature import COMPLETE_LIMIT, Basis, Krylov
@@ -78,17 +78,17 @@ class BackwardError(Rule):
 
     def slopes(self, state: ErrorState, now: Pass, size: Array) -> Vector:
         before, trial, space = now.before, now.trial, now.context.problem.space
+        # Entry by entry, so that one huge entry of x excuses no equation. An entry at 0 still has some rounding.
+        shares = abs(now.point.x).map(jnp.maximum, now.context.eps ** (1 / 3) * jnp.minimum(1, size)) / size
         if now.point.fit is not None:
-            # Entry by entry, so that one huge entry of x excuses no equation. An entry at 0 still has some rounding.
-            sizes = jnp.maximum(jnp.abs(space.flatten(now.point.x)), now.context.eps ** (1 / 3) * jnp.minimum(1, size))
-            return space.unflatten(matmul(sizes / size, jnp.abs(now.point.fit.Jt)))
-        length = (trial.x - before.x).max_norm()
+            return space.unflatten(matmul(space.flatten(shares), jnp.abs(now.point.fit.Jt)))
+        length = ((trial.x - before.x) / shares).max_norm()
         local = ~now.context.first & (length > 0) & (length <= SHORT * size) & jnp.isfinite(trial.f)
         fading = jnp.where(trial.f < before.f, jnp.where(local, 0.5, 0), 1).astype(size.dtype)
         return (fading * state.slopes).map(jnp.maximum, where(local, abs(trial.g - before.g) / length, 0))
 
     def update(self, state: Any, stepper: PyTree, now: Pass) -> tuple[Any, Array, Any]:
-        best, (_, live, first, eps, scales, limits, _) = now.point, now.context
+        best, (_, live, first, eps, scales, limits, _, _) = now.point, now.context
         # The rounding of F does not shrink with x.
         size = now.context.size(best.x)
         slopes = self.slopes(state, now, size)
@@ -249,9 +249,11 @@ class SecondOrder(Rule):
         has_left = (check.doubtful > jnp.where(has_flat, 0, 2)) & (check.f_least - point.f > check.target)
         has_left |= active.differs(ActiveSet.at(now.before, problem.box)) | (not is_complete)
         is_given = context.first & (self.is_warm and is_complete and rows.is_measured)
-        applies = (state.is_probing | is_given | (was_newton & ~has_left)) & point.is_feasible
+        predicted = self.stepper.predicted_decrease(stepper)
+        is_ready = point.is_feasible & (point.constraints is None or state.is_probing | (predicted != jnp.inf))
+        applies = (state.is_probing | is_given | (was_newton & ~has_left)) & is_ready
         step = select(applies, context.box(now.point).unblocked(x, active.projected(point, step)), proposal - x)
-        decrease, sizes = jnp.where(applies, decrease, self.stepper.predicted_decrease(stepper)), _sizes(now, rows.D)
+        decrease, sizes = jnp.where(applies, decrease, predicted), _sizes(now, rows.D)
 
         # An entry near 0 is measured against the others, both as they are and in the units that were found.
         plain, least = x.norm() / x.size**0.5, 1e-3 * jnp.minimum(1, context.scales.x)
@@ -264,7 +266,7 @@ class SecondOrder(Rule):
         of_step = applies, decrease, length, abs(g * x).sum()
         has_waited = progress.value.since >= 2 * getattr(rows, "spent", 0)
         events = context.first, now.moved, now.status, progress.value.stalls, has_waited, *signs[1:]
-        facts = Facts._make((*events, point.is_feasible, is_stationary, point.g_norm == 0, *of_step, lost))
+        facts = Facts._make((*events, is_ready, is_stationary, point.g_norm == 0, *of_step, lost))
         rule = functools.partial(judge, context.eps, x.size, gtol is not None, point.constraints is not None)
         check, status, order = context.flow.at_once(rule, check, facts, sizes, pair)
         status = jnp.where(context.first & ~now.trial.is_finite, Status.NONFINITE_START.value, status)

@@ -172,7 +172,7 @@ def judge(
     is_unresolved |= has_gone_far & (check.condition_ever > 0) & (rounding.of_x > 1e-3 * f)
     status = status_of(
         (facts.status == Status.INFEASIBLE.value, Status.INFEASIBLE),
-        (facts.is_far & (facts.outward > 1e-3 * fall) & (sizes.f < 0), Status.UNBOUNDED),
+        (facts.is_far & facts.is_feasible & (facts.outward > 1e-3 * fall) & (sizes.f < 0), Status.UNBOUNDED),
         ((has_converged | is_at_floor) & is_plateau, Status.NO_PROGRESS),
         (has_converged, Status.CONVERGED),
         ((is_at_floor | is_idle) & is_unresolved, Status.ILL_CONDITIONED),

@@ -158,11 +158,17 @@ class DampedBFGS(Record):
         count = jnp.sum(jnp.diag(H.factors.R_inv) > 0, dtype=jnp.int32)
         return DampedBFGS(_rescaled(H.ring, scaling), count, scaling * scaling, 1 / H.initial_scale(), self.blend)
 
-    def cleared(self) -> "DampedBFGS":
+    def cleared(self, units: Vector) -> "DampedBFGS":
         count, sigma = jnp.zeros_like(self.count), jnp.zeros_like(self.sigma)
-        return self._replace(count=count, diagonal=self.diagonal.zeros_like() + 1, sigma=sigma)
+        return self._replace(count=count, diagonal=units * units, sigma=sigma)
 
-    def learnt(self, s: Vector, y: Vector, Bs: Vector, usable: Array, learns_units: bool) -> "DampedBFGS":
+    def rescaled(self, factors: Vector) -> "DampedBFGS":
+        """For units that have grown by these factors."""
+        return self._replace(diagonal=self.diagonal * factors * factors)
+
+    def learnt(
+        self, s: Vector, y: Vector, Bs: Vector, usable: Array, units: Vector, learns_units: bool
+    ) -> "DampedBFGS":
         factor = balance(s, y)
         s, y, Bs = factor * s, factor * y, factor * Bs
         sy, sBs = s.dot(y), s.dot(Bs)
@@ -171,7 +177,9 @@ class DampedBFGS(Record):
         is_damped, theta = powell_damping(sy, sBs)
         y = where(is_damped & ~overrules, theta * y + (1 - theta) * Bs, y)
 
-        diagonal = learnt_diagonal(self.diagonal, s, y) if learns_units else self.diagonal
+        diagonal = self.diagonal
+        if learns_units:
+            diagonal = units * units * learnt_diagonal(diagonal / units / units, s / units, y * units)
         sy, ss, yy = s.dot(y), (s / diagonal).dot(s), (diagonal * y).dot(y)
         sigma = (sy / ss) ** (1 - self.blend) * (yy / sy) ** self.blend
         taken = usable & is_positive(sy) & is_positive(sigma) & is_positive(yy / sy)

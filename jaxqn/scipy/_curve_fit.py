@@ -1,5 +1,6 @@
 """`scipy.optimize.curve_fit`, for a model that is written in JAX."""
 
+import contextlib
 import functools
 import inspect
 import warnings
@@ -16,7 +17,8 @@ from scipy.optimize import OptimizeWarning
 from jaxqn._algebra.matrices import matmul
 from jaxqn._algebra.pytrees import Record
 from jaxqn._api.minimize import least_squares
-from jaxqn._checks import one_of, refuse_unknown
+from jaxqn._checks import one_of, refuse_unknown, transferring
+from jaxqn._problems.problem import LOSSES
 from jaxqn._results.covariance import of_jacobian
 from jaxqn._results.result import Result, solver_state
 
@@ -56,9 +58,11 @@ def checked_observations(x: Any, y: Any, sigma: Any, check_finite: bool | None, 
     xp: Any = jnp if is_traced else np
     dtype = y.dtype if isinstance(y, jax.Array) and jnp.issubdtype(y.dtype, jnp.floating) else jnp.result_type(float)
     y = xp.atleast_1d(xp.asarray(y, dtype))
-    # As in SciPy, any other object reaches the model as it is.
-    is_array = isinstance(x, list | tuple) or hasattr(x, "__array__")
-    x, sigma = xp.asarray(x, dtype) if is_array else x, None if sigma is None else xp.asarray(sigma, dtype)
+    sigma = None if sigma is None else xp.asarray(sigma, dtype)
+    # As in SciPy, sequences become float64, which the model may need, and any other object reaches it as it is.
+    is_array = isinstance(x, list | tuple) or (hasattr(x, "__array__") and not hasattr(x, "columns"))
+    if is_array and not isinstance(x, jax.Array):
+        x = jnp.asarray(x) if any(isinstance(a, jax.Array) for a in jax.tree.leaves(x)) else np.asarray(x, float)
     if y.size == 0:
         raise ValueError("`ydata` must not be empty!")
     if sigma is not None and sigma.shape != (y.size, y.size):
@@ -74,7 +78,7 @@ def checked_observations(x: Any, y: Any, sigma: Any, check_finite: bool | None, 
     observations = Observations(x, y, sigma, None)
     if nan_policy == "omit":
         rows = [a.reshape(-1, y.shape[-1]) for a in ((x, y) if is_array else (y,))]
-        is_missing = xp.isnan(xp.concatenate(rows)).any(axis=0)
+        is_missing = xp.concatenate([xp.isnan(part) for part in rows]).any(axis=0)
         observations = (_masked if is_traced or not is_array else _dropped)(observations, ~is_missing)
     if (sigma := observations.sigma) is not None and sigma.ndim == 2:
         sigma = jnp.linalg.cholesky(sigma)
@@ -105,6 +109,8 @@ def _masked(data: Observations, kept: Array) -> Observations:
     x, sigma, rows = data.x, data.sigma, jnp.broadcast_to(kept, data.y.shape).ravel()
     if isinstance(x, jax.Array):
         x = jnp.where(kept, x, jnp.take(x, jnp.argmax(kept)[None], axis=-1))
+    elif isinstance(x, np.ndarray):
+        x = np.where(is_whole := ~np.isnan(x).reshape(-1, x.shape[-1]).any(axis=0), x, x[..., [np.argmax(is_whole)]])
     if sigma is not None and sigma.ndim == 2:
         sigma = jnp.where(jnp.outer(rows, rows), sigma, jnp.eye(rows.size, dtype=sigma.dtype))
     elif sigma is not None:
@@ -119,6 +125,7 @@ TOLERANCES = "ftol", "xtol", "gtol"
 SUCCEEDED, FAILED = 1, 5
 
 
+@transferring
 def curve_fit(
     f: Callable[..., Any],
     xdata: Any,
@@ -159,14 +166,15 @@ def curve_fit(
     options = _options(kwargs)
     observations = checked_observations(xdata, ydata, sigma, check_finite, nan_policy)
     x0, box = _start_and_box(f, p0, bounds, observations.y.dtype)
+    if hasattr(xdata, "columns"):
+        observations = observations._replace(x=_table_for(f, xdata, x0))
     if observations.y.size == 1:
         observations = observations.broadcast_to(jax.eval_shape(lambda p: f(observations.x, *p), x0).shape or (1,))
     if x0.size > (size := observations.y.size) and method in (None, "lm") and box is None:
         raise TypeError(f"The number of func parameters={x0.size} must not exceed that of the data points, {size}.")
     if not callable(jac):  # the exact derivative is what each scheme of differences aims at
         one_of("jac", jac, None, "2-point", "3-point", "cs")
-    residuals = functools.partial(_residuals, f, jac)
-    result = least_squares(residuals, x0, (observations,), method="lm", bounds=box, **options)
+    result = least_squares(functools.partial(_residuals, f, jac, observations), x0, method="lm", bounds=box, **options)
     popt, pcov = _answer(result, None if absolute_sigma else observations.count)
     info = {"nfev": result.nfev, "fvec": result.residuals, "result": result}
     if isinstance(popt, jax.core.Tracer):
@@ -180,7 +188,16 @@ def curve_fit(
     return (popt, pcov, info, result.message, SUCCEEDED) if full_output else (popt, pcov)
 
 
-def _residuals(f: Callable[..., Any], jac: Any, p: Array, observations: Observations) -> Array:
+def _table_for(f: Callable[..., Any], table: Any, x0: Any) -> Any:
+    """A DataFrame, in the first form that the model can trace. JAX does no arithmetic with its columns as they are."""
+    for form in (lambda: table, lambda: table.to_records(index=False), lambda: np.asarray(table, float)):
+        with contextlib.suppress(Exception):
+            jax.eval_shape(functools.partial(lambda x, p: f(x, *p), x := form()), x0)
+            return x
+    return table
+
+
+def _residuals(f: Callable[..., Any], jac: Any, observations: Observations, p: Array) -> Array:
     model = jax.custom_jvp(lambda p: jnp.asarray(f(observations.x, *p)))
     if not callable(jac):
         return observations.whitened(model.fun(p))
@@ -195,9 +212,13 @@ def _residuals(f: Callable[..., Any], jac: Any, p: Array, observations: Observat
 
 @jax.jit
 def _answer(result: Result, count: Array | None) -> tuple[Array, Array]:
-    """As in SciPy, a parameter on its bound has the variance that it would have without."""
+    """As in SciPy, a parameter on its bound has the variance it would have without, and a row has the weight ψ′."""
     state = lax.stop_gradient(solver_state(result.state))
-    matrix = of_jacobian(state, state.point.fit, jnp.ones(result.x.size, bool), count).matrix
+    if (fit := state.point.fit).robust is not None:
+        z = (fit.r / fit.robust.C) ** 2
+        slopes = fit.robust.weights + jax.jvp(LOSSES[state.problem.form.loss], (z,), (2 * z,))[1][1]
+        fit = fit._replace(robust=fit.robust._replace(weights=jnp.maximum(slopes, float(np.finfo(float).eps))))
+    matrix = of_jacobian(state, fit, jnp.ones(result.x.size, bool), count).matrix
     matrix = jnp.where(jnp.isnan(matrix), jnp.inf, matrix)
     return jnp.where(result.success, result.x, jnp.nan), jnp.where(result.success, matrix, jnp.nan)
 

@@ -1,7 +1,7 @@
 """SciPy's objective, bounds and constraints, called on the host; and finite differences inside a box."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -218,7 +218,7 @@ class Constraint:
 
 
 def parse_constraints(constraints: Any, differences: Differences) -> list[Constraint]:
-    if not isinstance(constraints, list | tuple):
+    if isinstance(constraints, dict) or not isinstance(constraints, Iterable):
         constraints = [] if constraints is None else [constraints]
     return [_constraint(f"`constraints`[{i}]", one, differences) for i, one in enumerate(constraints)]
 
@@ -239,7 +239,7 @@ def _constraint(name: str, given: Any, differences: Differences) -> Constraint:
                 f"{name} must have 'type': 'eq' or 'ineq', and 'fun', and may have 'jac' and 'args'; not {given}."
             )
         fun, jac, sides, args = given["fun"], given.get("jac"), (np.zeros(1), np.full(1, upper)), given.get("args", ())
-        args = tuple(args) if isinstance(args, tuple | list) else (args,)
+        args = tuple(args) if np.iterable(args) and not isinstance(args, dict | str) else (args,)
     elif isinstance(given, LinearConstraint):
         A = np.asarray(given.A.toarray() if scipy.sparse.issparse(given.A) else given.A, float)
         if A.shape[1] != n:

@@ -113,8 +113,7 @@ def test_a_steep_gradient_along_an_entry_on_its_bound_excuses_no_violation(dtype
 
     assert solve(dtype(0)).status == Status.INFEASIBLE and not solve(dtype(0.5 / M)).success
     found = solve(dtype(1.5 / M))
-    assert not found.success or found.x[0] == pytest.approx(1.5, rel=1e-4)
-    assert found.success or M > 1e10  # docs/limits.md has this limit
+    assert found.success and found.x[0] == pytest.approx(1.5, rel=1e-4)
 
 
 def test_an_infeasible_solve_names_the_worst_and_returns_the_least_violation():

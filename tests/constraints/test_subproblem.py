@@ -35,7 +35,7 @@ def test_the_matrix_is_damped_bfgs_over_its_window(learns_units):
     for sign in (1, 1, -1, 1, -1, 1, 1):
         s = random.normal(size=N)
         y, Bs = sign * np.geomspace(1, 30, N) * s, dense(B) @ s
-        B = B.learnt(vector(s), vector(y), vector(Bs), jnp.array(True), learns_units)
+        B = B.learnt(vector(s), vector(y), vector(Bs), jnp.array(True), vector(np.ones(N)), learns_units)
         if s @ y < 0.2 * s @ Bs:
             theta = 0.8 * s @ Bs / (s @ Bs - s @ y)
             y, damped = theta * y + (1 - theta) * Bs, damped + 1

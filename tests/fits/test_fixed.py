@@ -16,7 +16,7 @@ Q, MASK, X0 = np.array([[3.0, 1, 1], [1, 2, 0.5], [1, 0.5, 4]]), np.array([False
 PROFILE = np.insert(-np.linalg.solve(Q[np.ix_(~MASK, ~MASK)], Q[~MASK, 1]), 1, 1)
 SOLVERS = {
     **{m: lambda x0, m=m, **options: jaxqn.minimize(quadratic, x0, method=m, **options) for m in METHODS},
-    "bounds": lambda x0, **options: jaxqn.minimize(quadratic, x0, bounds=(-1, 1), **options),
+    "bounds": lambda x0, **options: jaxqn.minimize(quadratic, x0, bounds=(-1, 2), **options),
     "inequality": lambda x0, **options: jaxqn.minimize(quadratic, x0, inequality=lambda x: 9 - x, **options),
     "least_squares": lambda x0, **options: jaxqn.least_squares(lambda x: np.linalg.cholesky(Q).T @ x, x0, **options),
 }

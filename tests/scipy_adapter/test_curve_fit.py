@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
@@ -113,3 +114,28 @@ def test_one_y_stands_for_all():
 def test_a_start_outside_the_bounds_is_refused():
     with pytest.raises(ValueError, match="outside of provided bounds: `p0`"):
         curve_fit(lambda t, a: a * t, [1, 2], [1, 2], p0=[1], bounds=(2, 3))
+
+
+@pytest.mark.float64
+@pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
+def test_the_errors_of_a_robust_fit_are_those_of_scipy(loss):
+    model, y = lambda t, a, k: a * jnp.exp(-k * t), Y + np.isin(np.arange(20), [4, 9, 15])
+    options = {"p0": [3, 1.3], "loss": loss, "f_scale": 0.1, "method": "trf", "ftol": 1e-14, "xtol": 1e-14}
+    ours, theirs = (fit(model, T, y, **options) for fit in (curve_fit, scipy.optimize.curve_fit))
+    assert_allclose(ours[1], theirs[1], rtol=1e-4)
+
+
+TIMES = np.linspace(0, 4, 20)
+XDATA = {
+    "large times": (1.7e9 + TIMES, lambda x: x - 1.7e9),
+    "columns": (pd.DataFrame({"t": TIMES, "name": "a"}), lambda x: x["t"]),
+    "a table's own method": (pd.DataFrame({"t": TIMES}), lambda x: x.t.to_numpy()),
+    "indices": (jnp.arange(20, dtype="int32"), lambda x: jnp.asarray(TIMES)[x]),
+}
+
+
+@pytest.mark.parametrize("name", XDATA, ids=lambda name: f"{name}-float32")
+def test_xdata_reaches_the_model_as_in_scipy(name):
+    xdata, times = XDATA[name]
+    params, _ = curve_fit(lambda x, a, k: a * jnp.exp(-k * times(x)), xdata, 2 * jnp.exp(-0.5 * TIMES))
+    assert_allclose(params, [2, 0.5], rtol=1e-5)

@@ -364,3 +364,10 @@ def test_gaussian_process():
     ours = processes.GaussianProcessRegressor(kernel, optimizer=optimizer).fit(t[:, None], y)
     theirs = processes.GaussianProcessRegressor(kernel).fit(t[:, None], y)
     assert ours.kernel_.theta == pytest.approx(theirs.kernel_.theta, abs=1e-3)
+
+
+@pytest.mark.parametrize("container", [np.array, lambda rows: dict(enumerate(rows)).values()])
+def test_the_forms_of_constraints_that_slsqp_takes(container):
+    rows = [{"type": "eq", "fun": lambda x, a, b: a * x[0] - b, "args": np.array([2.0, 1.0])}]
+    found = scipy.optimize.minimize(lambda x: x @ x, [1, 1], method=jaxqn.scipy.method, constraints=container(rows))
+    np.testing.assert_allclose(found.x, [0.5, 0], atol=1e-5)

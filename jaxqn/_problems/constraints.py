@@ -1,0 +1,237 @@
+"""The constraints at one x: the units that they suggest, how far each may be violated, and which are active."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn._algebra.matrices import dot, epsilon, is_positive, matmul, matvec
+from jaxqn._algebra.pytrees import Record, static, while_loop
+from jaxqn._algebra.vectors import Rows, Vector, where
+from jaxqn._problems.point import Box, Point
+
+# That of SLSQP. The default rule goes on to it, unless rounding is in the way.
+VIOLATION_TOLERANCE = 1e-6
+# An entry keeps the unit 1 unless the constraints are against that by more than this factor.
+LEEWAY = 3
+# The slopes along an entry are steady if they change less, by this factor, than if they were proportional to it.
+STEADY = 0.1
+
+
+class ActiveSet(Record):
+    """The constraints and bounds that g presses against: g + Aᵀλ = 0 on the free entries.
+
+    The check of success and the derivatives see a problem's constraints only through this.
+    """
+
+    free: Any = None  # 0 for an entry that a bound holds, and else 1; None if there are neither bounds nor constraints
+    multipliers: Any = None  # at most 0 for an inequality, and 0 unless it is active. It and the rest need constraints
+    is_active: Any = None
+    gradient: Any = None  # g + Aᵀλ
+    T: Any = None  # the rows of TᵀA are orthonormal on the free entries, or zero where the active rows lose rank
+    units: Any = None  # of the entries. Lengths and angles are those of x/units
+
+    @staticmethod
+    def at(point: Point, box: Box) -> "ActiveSet":
+        if point.constraints is not None:
+            return point.constraints.active
+        return ActiveSet(box.orthant(point).free(point.x, point.g) if box.is_given else None)
+
+    @staticmethod
+    def blank(units: Vector, count: int) -> "ActiveSet":
+        multipliers, is_active = (jnp.zeros(count, dtype) for dtype in (units.dtype, bool))
+        T = jnp.zeros((count, count), units.dtype)
+        return ActiveSet(units.zeros_like(), multipliers, is_active, units.zeros_like(), T, units)
+
+    @property
+    def metric(self) -> Vector:
+        return self.free * self.units * self.units
+
+    def factored(self, A: Rows) -> "ActiveSet":
+        """AAᵀ has lost half the digits of A. If rows seem dependent, a second round starts from its eigenvectors."""
+        rows, eps = A.scaled(self.free * self.units), epsilon(self.T)
+        is_used, least = self.is_active & ((lengths := rows.lengths()) > 0), eps ** (1 / 3)
+
+        def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            omega, V = jnp.linalg.eigh(rows.mix(carry[0].T).gram())
+            T, is_kept = matmul(carry[0], V) / jnp.sqrt(jnp.maximum(omega, 10 * eps))[None, :], omega > least
+            return T, is_kept, carry[2] + jnp.where(jnp.sum(is_kept) < jnp.sum(is_used), 1, 2)
+
+        start = jnp.diag(jnp.where(is_used, 1 / lengths, 0)), is_used, jnp.int32(0)
+        T, is_kept, _ = while_loop(lambda carry: carry[2] < 2, one_round, start)
+        return self._replace(T=jnp.where(is_kept[None, :], T, 0))
+
+    def solve_gram(self, c: Array) -> Array:
+        """(AAᵀ)⁺c, for the active rows on the free entries."""
+        return matvec(self.T, matvec(self.T.T, c))
+
+    def normal(self, A: Rows, c: Array) -> Vector:
+        """The shortest free v with Av = c on the active rows."""
+        return self.metric * A.combine(self.solve_gram(c))
+
+    def projected(self, point: Point, v: Vector) -> Vector:
+        """The part of v that keeps the active bounds, and to first order the active constraints."""
+        v = v if self.free is None else where(self.free > 0, v, 0)
+        return v if self.T is None else v - self.normal(point.constraints.A, point.constraints.A.products(v))
+
+    def balancing(self, A: Rows, g: Vector) -> Array:
+        """The λ for which g − Aᵀλ is shortest."""
+        return self.solve_gram(A.products(self.metric * g))
+
+    def reduced(self, point: Point, g: Vector) -> Vector:
+        """The part of a gradient that they do not balance: the transpose of `projected`."""
+        if self.T is not None:
+            g -= point.constraints.A.combine(self.balancing(point.constraints.A, where(self.free > 0, g, 0)))
+        return g if self.free is None else where(self.free > 0, g, 0)
+
+    def changes(self, point: Point, trial: Point) -> tuple[Array, Vector]:
+        """Those of the Lagrangian and of its projected gradient."""
+        df, y = trial.f - point.f, trial.g - point.g
+        if self.T is not None:
+            whole = df + dot(self.multipliers, trial.constraints.c - point.constraints.c)
+            df = jnp.where(jnp.abs(whole) < 10 * epsilon(df) * jnp.abs(df), 0, whole)  # what cancels leaves rounding
+            y += point.constraints.change_to(trial.constraints, self.multipliers)
+        return df, self.reduced(point, y)
+
+    def tangents(self, point: Point, axes: Rows, is_free: Array) -> tuple[Rows, Array]:
+        """Combinations of the axes, and which of them span the tangent space of the constraints."""
+        normals = jnp.where(is_free[:, None], matmul(axes.cross(point.constraints.A), self.T), 0)
+        lengths = jnp.linalg.norm(normals, axis=0)
+        held = jnp.diag((~is_free).astype(self.T.dtype))
+        normals = jnp.hstack([normals / jnp.where(lengths > 0, lengths, 1)[None, :], held])
+        Q = jnp.linalg.svd(normals, full_matrices=False)[0]
+        is_tangent = jnp.arange(len(axes)) >= jnp.sum(lengths > 0) + jnp.sum(~is_free)
+        return axes.mix(jnp.where(is_tangent[:, None] & ~is_free[None, :], 0, Q.T)), is_tangent
+
+    def differs(self, other: "ActiveSet") -> Array:
+        of_bounds = jnp.array(False) if self.free is None else (self.free - other.free).max_norm() > 0
+        return of_bounds if self.T is None else of_bounds | jnp.any(self.is_active != other.is_active)
+
+
+class Linearisation(Record):
+    """The equalities c = 0, and after them the inequalities c ≥ 0."""
+
+    equalities: int = static()  # how many
+    c: Array
+    gradients: Vector  # the rows of A, along a leading axis; as `Rows` they would be left out of selects
+    lengths: Array  # ‖Aᵢ‖, in the units
+    terms: Array  # Σ|Aᵢⱼxⱼ|: the size of the terms of cᵢ
+    tolerances: Array  # the violation that each may have
+    active: ActiveSet  # known only at an iterate
+
+    @property
+    def units(self) -> Vector:
+        return self.active.units
+
+    @property
+    def A(self) -> Rows:
+        return Rows(self.gradients.blocks)
+
+    @property
+    def is_equality(self) -> np.ndarray:
+        return np.arange(self.c.shape[-1]) < self.equalities
+
+    def violations_of(self, c: Array) -> Array:
+        return jnp.maximum(-c, jnp.where(np.broadcast_to(self.is_equality, c.shape), c, 0))
+
+    @property
+    def violations(self) -> Array:
+        return self.violations_of(self.c)
+
+    @property
+    def violation(self) -> Array:
+        return jnp.abs(jnp.max(self.violations, axis=-1))
+
+    def rounding(self, eps: float) -> Array:
+        return jnp.minimum(4 * eps * self.terms, self.tolerances)
+
+    def change_to(self, other: "Linearisation", multipliers: Array) -> Vector:
+        """That of Aᵀλ. For linear constraints it is exactly 0."""
+        return Rows((other.gradients - self.gradients).blocks).combine(multipliers)
+
+    @property
+    def is_touched(self) -> Array:
+        """For each: it is violated, or met with nothing to spare."""
+        return (self.c <= self.tolerances) | self.is_equality
+
+
+def linearised(x: Vector, c: Array, A: Rows, old: Point, box: Box, ctol: Any, eps: float, size: Array) -> Linearisation:
+    """At x, after the iterate `old`. The tolerance is `ctol`, or what the last third of x's digits can mend."""
+    slopes, sizes, size = abs(A), abs(x), jnp.minimum(1, size)
+    terms, zero, gradients = slopes.products(sizes), eps ** (2 / 3) * size, Vector(A.blocks)
+    weights = jnp.where(terms + jnp.abs(c) > 0, 1 / (terms + jnp.abs(c)), 0)
+    shares, turns = slopes.each_times(weights), Rows(abs(gradients - old.constraints.gradients).blocks)
+    if_proportional = (abs(x - old.x) / sizes).map(jnp.fmin, 1) * shares.largest()
+    is_steady = turns.each_times(weights).largest() <= STEADY * if_proportional
+    units = _units(shares, is_steady, box, x, zero)
+
+    # Below the rounding of x no step can do better, whatever was asked for.
+    share, least = (eps ** (2 / 3) / 3, 0) if ctol is None else (100 * eps, ctol)
+    # An entry that tends to 0 has no size of its own. Newton's steps come as near as the rounding of the others,
+    # but only slowly if the slope vanishes too.
+    near_zero = slopes.products(where(is_steady, 4 * eps * size * units.map(jnp.minimum, 1), zero))
+    # An entry counts only as far as it is from its bounds: at z = 1, a large M excuses nothing in y ≤ M(1 − z).
+    moves = (-x + box.upper).map(jnp.minimum, x - box.lower).map(jnp.minimum, share * sizes)
+    least = jnp.maximum(least, jnp.minimum(near_zero, VIOLATION_TOLERANCE))
+    of_rows = A.scaled(units).lengths(), terms, jnp.maximum(least, slopes.products(moves))
+    return Linearisation(old.constraints.equalities, c, gradients, *of_rows, ActiveSet.blank(units, c.size))
+
+
+def _units(shares: Rows, is_steady: Vector, box: Box, x: Vector, zero: Array) -> Vector:
+    """They are 1, as if all entries were alike, but where the box or the constraints on an entry say otherwise.
+
+    `shares` holds the slopes over the size of each constraint. The inverse of one is a move that matters there.
+    A small slope may only be near a stationary point, so it counts only if it is steady.
+    """
+    size, eps = 1 + x.max_norm(), epsilon(zero)
+
+    def unit(column: Array, is_steady: Array, width: Array) -> Array:
+        moves = jnp.where(is_positive(column), jnp.maximum(1 / column, jnp.where(is_steady, 0, zero)), jnp.nan)
+        most = jnp.where(is_steady, jnp.minimum(jnp.nanmin(moves, axis=0) / (LEEWAY * size), eps**-0.5), 1)
+        typical = jnp.fmin(jnp.exp(jnp.nanmean(jnp.log(moves), axis=0)), width)
+        return jnp.clip(LEEWAY * typical / size, eps, jnp.fmax(1, most))
+
+    return Vector(shares.blocks).map(unit, is_steady, x.zeros_like() + box.upper - box.lower)
+
+
+def with_active_set(point: Point, box: Box, estimate: Array, live: Array, for_gtol: bool) -> Point:
+    """Correct an estimate of the multipliers by least squares, and let go of whatever then pulls the wrong way.
+
+    The estimate chooses among multipliers that are not unique. So the signs are right even at a degenerate vertex.
+    """
+    at, ones = point.constraints, point.x.zeros_like() + 1
+    if at.is_equality.all() and not box.is_given:  # with no signs to keep, the shortest multipliers will do
+        estimate = jnp.zeros_like(estimate)
+
+    def released(old: ActiveSet) -> ActiveSet:
+        is_active = old.is_active & (at.is_equality | (old.multipliers < 0))
+        multipliers = jnp.where(is_active, old.multipliers, 0)
+        gradient = point.g + at.A.combine(multipliers)
+        free = old.free.map(jnp.maximum, box.free(point.x, gradient) if box.is_given else ones)
+        return ActiveSet(free, multipliers, is_active, gradient, old.T, old.units)
+
+    def one_round(carry: tuple[ActiveSet, Array]) -> tuple[ActiveSet, Array]:
+        old = carry[0].factored(at.A)
+        new = released(old._replace(multipliers=old.multipliers - old.balancing(at.A, old.gradient)))
+        return new, new.differs(old)
+
+    start = released(ActiveSet.blank(at.units, at.c.size)._replace(multipliers=estimate, is_active=at.is_touched))
+    active, _ = while_loop(lambda carry: carry[1], one_round, (start, live))
+    g = active.free * active.gradient
+    # The sum cancels, so what is left may be only its rounding.
+    g = where((abs(g) <= 4 * epsilon(estimate) * abs(point.g)).min(), g.zeros_like(), g)
+    return box.reduced(point._replace(constraints=at._replace(active=active)), g, for_gtol)
+
+
+def brief(point: Point) -> Point:
+    """What a result tells of it: no Jacobian, and of its active set only the multipliers."""
+    active = ActiveSet(multipliers=point.constraints.active.multipliers)
+    at = point.constraints._replace(gradients=None, lengths=None, terms=None, active=active)
+    return point._replace(reduced_gradient=None, constraints=at)
+
+
+def is_better(point: Point, other: Point) -> Array:
+    """Among feasible points by f, and among the others by their violation."""
+    by_violation = point.is_feasible | (point.constraints.violation <= other.constraints.violation)
+    return jnp.where(other.is_feasible, point.is_feasible & (point.f <= other.f), by_violation)

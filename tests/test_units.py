@@ -1,0 +1,94 @@
+"""A constant factor on a variable, a row or the objective makes no answer wrong, and no success false."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxqn
+from tests.constraints import programs
+
+DTYPES = pytest.mark.parametrize("dtype", ["float32", "float64"])
+
+
+@DTYPES
+def test_programs_and_their_derivatives(dtype):
+    def solve(program):
+        def moved(t):
+            found = program._replace(b=program.b * (1 + t), c=program.c + t * jnp.cos(program.c)).solve()
+            return found.x / program.u, (found.x, found.success)
+
+        return jax.jacfwd(moved, has_aux=True)(jnp.zeros((), dtype))
+
+    random = np.random.default_rng(0)
+    drawn = [programs.draw(random, kind, programs.SPREAD[dtype]) for kind in programs.KINDS for _ in range(15)]
+    slopes, (x, success) = jax.lax.map(solve, programs.stacked(drawn + [each.unscaled() for each in drawn], dtype))
+    assert success.all() and all(map(programs.Program.is_solved_by, drawn, np.asarray(x)))
+    scaled, plain = np.split(np.asarray(slopes), 2)
+    has_both = np.isfinite(scaled + plain).all(axis=1)
+    assert has_both.sum() >= 57
+    assert_allclose(scaled[has_both], plain[has_both], rtol=0.01, atol=0.01)
+
+
+def equations(z, A, root):
+    return A @ (z - root) + 0.5 * jnp.expm1(jnp.clip(z - root, -30, 30))
+
+
+@DTYPES
+@pytest.mark.parametrize("method", ["broyden", "multisecant", "lm", "fit"])
+def test_roots_and_fits_and_their_derivatives(method, dtype):
+    def solve(data):
+        A, root, u, of_rows = data
+
+        def shifted(t):
+            F = lambda x: equations(x / u, A, root) - t
+            if method == "fit":  # a factor on one residual alone would make another problem
+                found = jaxqn.least_squares(lambda x: of_rows[0] * jnp.append(F(x), F(x)[0] - 0.1), 0 * u)
+            else:
+                found = jaxqn.root(lambda x: of_rows * F(x), 0 * u, method=method, maxfun=400)
+            return found.x / u, (F(found.x), found.x / u, found.success)
+
+        return jax.jacfwd(shifted, has_aux=True)(jnp.zeros((), dtype))
+
+    random, spread = np.random.default_rng(0), programs.SPREAD[dtype]
+    A, root = np.eye(4) + 0.2 * random.normal(size=(40, 4, 4)), random.uniform(0.5, 2, (40, 4))
+    data = A, root, *10 ** random.uniform(-spread, spread, (2, 40, 4))
+    slopes, (F, z, success) = jax.device_get(jax.lax.map(solve, tuple(each.astype(dtype) for each in data)))
+    # With no Jacobian, the units have to be learnt from the steps.
+    assert success.all() if method in ("lm", "fit") else success.sum() >= 10
+    assert np.abs(F - (method == "fit") * np.eye(4)[0] * 0.05)[success].max() < (1e-3 if dtype == "float32" else 1e-6)
+    expected = np.linalg.solve(A + 0.5 * np.exp(z - root)[:, None] * np.eye(4), np.ones((40, 4, 1)))[..., 0]
+    assert_allclose(slopes[success], expected[success], rtol=0.01, atol=0.01)
+
+
+@pytest.mark.parametrize("method", ["broyden", "multisecant", "lm"])
+def test_one_large_unknown_excuses_no_other(method):
+    def solve(a):
+        found = jaxqn.root(lambda x: jnp.array([x[0] - 1e6, jnp.exp(x[1]) - a]), jnp.array([1e6, 0]), method=method)
+        return found.x[1]
+
+    assert_allclose(jax.value_and_grad(solve)(5.0), [np.log(5), 0.2], rtol=1e-4)
+
+
+@pytest.mark.parametrize(("dtype", "M"), [("float32", 1e5), ("float64", 1e12)])
+def test_a_steep_row_excuses_no_violation(dtype, M):
+    """y ≤ M(a + bz), where z is held at the zero of that bracket by its bounds, or by an equality."""
+
+    def solve(case):
+        a, b, low, high, weight, z0 = case
+        bounds, held = (jnp.array([0, low]), jnp.array([10, high])), lambda x: weight * (a + b * x[1])
+        rows = {"equality": held, "inequality": lambda x: M * (a + b * x[1]) - x[0]}
+        return jaxqn.minimize(lambda x: (x[0] - 3) ** 2, jnp.array([1, z0]), bounds=bounds, **rows)
+
+    cases = [(1, -1, 1, 1, 0, 1), (1, -1, 1, 2, 0, 1), (0, 1, 0, 0, 0, 0), (0, 1, -1, 0, 0, 0), (0, 1, -9, 9, 1, 1)]
+    found = jax.lax.map(solve, np.array(cases, dtype))
+    assert found.success.all() and np.abs(found.x[:, 0]).max() < 1e-5
+
+
+def test_a_small_slope_over_a_long_way():
+    found = jaxqn.minimize(
+        lambda x: -x[0] - 1e-5 * x[1], jnp.zeros(2), inequality=lambda x: 1 - x * np.array([1, 1e-5])
+    )
+    assert found.success
+    assert_allclose(found.x, [1, 1e5], rtol=1e-6)
