@@ -1,5 +1,6 @@
 """Bounds, equalities and inequalities together, beside SLSQP and IPOPT. kkt_judge.py says what is solved."""
 
+import collections
 import concurrent.futures
 import dataclasses
 import functools
@@ -18,6 +19,7 @@ from jaxqn._api.solve import trace_functions
 from jaxqn._implicit.rule import Inputs, attach
 from jaxqn._problems.problem import ConstraintPair
 from jaxqn._results.result import solver_state
+from tests.constraints import programs
 
 TOLERANCES = {"gtol": 1e-6, "ctol": 1e-7}
 MAXFUN = {"constrained": 2000, "equality": 2000, "constrained-large": 5000}
@@ -34,21 +36,24 @@ def _own(problem, judge, x0, maxfun, **options):
     return int(found.nfev) if judge.passes(found.x) else None
 
 
-def _in_32_bit_mode(name):
+def _in_32_bit_mode(starts, name):
     problem = problems.load("constrained", name)
-    found = solve(problem, problem.x0.astype(np.float32), maxfun=MAXFUN["constrained"])
-    return np.asarray(found.x), int(found.nfev)
+    run = jax.jit(lambda x0: solve(problem, x0, maxfun=MAXFUN["constrained"]))
+    shifts = np.random.default_rng(0).uniform(-0.02, 0.02, (starts, problem.x0.size)) * (np.arange(starts) > 0)[:, None]
+    found = [run(x0.astype(np.float32)) for x0 in problem.x0 + shifts * (1 + abs(problem.x0))]
+    return [(np.asarray(each.x), bool(each.success), int(each.nfev)) for each in found]
 
 
-def _in_float32():
-    """In processes of their own, since a problem's constants keep the precision that they were made in."""
+def _in_float32(starts):
+    """For each solve: the problem's name, the judge's verdict, its own, and its evaluations.
+
+    They run in processes of their own, since a problem's constants keep the precision that they were made in.
+    """
     names = problems.names("constrained")
     with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        found = zip(names, pool.map(_in_32_bit_mode, names), strict=True)
-        return [
-            nfev if Judge(problems.load("constrained", name)).passes_in_float32(x) else None
-            for name, (x, nfev) in found
-        ]
+        for name, runs in zip(names, pool.map(functools.partial(_in_32_bit_mode, starts), names), strict=True):
+            judge = Judge(problems.load("constrained", name))
+            yield from ((name, judge.passes_in_float32(x), success, nfev) for x, success, nfev in runs)
 
 
 # Each gives its evaluations, or None if it has not solved the problem.
@@ -91,11 +96,35 @@ def _need_ipopt():
 
 def constrained(runner):
     _need_ipopt()
-    both = zip(_runs(runner, "constrained", list(SOLVERS)), _in_float32(), strict=True)
+    singles = [nfev if passes else None for _, passes, _, nfev in _in_float32(1)]
+    both = zip(_runs(runner, "constrained", list(SOLVERS)), singles, strict=True)
     yield (
         "constrained",
         _comparison([(name, {"No options, float32": single} | counts) for (name, counts), single in both]),
     )
+
+
+def nearby(runner):
+    runs, rows = list(_in_float32(20)), []
+    outcomes = {(1, 1): "Success", (0, 1): "Success that the judge rejects", (1, 0): "Failure that it passes"}
+    for verdicts, outcome in (outcomes | {(0, 0): "Failure"}).items():
+        counts = collections.Counter(name for name, *both, _ in runs if tuple(both) == verdicts)
+        which = ", ".join(f"{name} {count}" for name, count in counts.most_common() if verdicts != (1, 1))
+        rows.append((outcome, counts.total(), which))
+    yield "nearby", table(["Outcome", f"Of {len(runs)}", "Which"], rows)
+
+
+def units(runner):
+    rows = []
+    for dtype, spread in programs.SPREAD.items():
+        for kind in programs.KINDS:
+            drawn = [programs.draw(np.random.default_rng([1, seed]), kind, spread) for seed in range(100)]
+            with jax.enable_x64(dtype == "float64"):
+                found = jax.device_get(jax.lax.map(programs.Program.solve, programs.stacked(drawn, dtype)))
+            is_right = np.array([*map(programs.Program.is_solved_by, drawn, found.x)])
+            counts = np.sum(found.success & is_right), np.sum(found.success & ~is_right), f"{np.median(found.nfev):g}"
+            rows.append((f"{kind.capitalize()}, {dtype}", *counts))
+    yield "units", table(["Programs", "Solved of 100", "False successes", "Median evaluations"], rows)
 
 
 def perturbed(runner):
@@ -168,4 +197,4 @@ def constrained_derivatives(runner):
     yield "constrained-derivatives", table(["The derivative is", "Problems", "Which"], rows)
 
 
-SECTIONS = (constrained, perturbed, constrained_large, constrained_derivatives)
+SECTIONS = (constrained, nearby, units, perturbed, constrained_large, constrained_derivatives)

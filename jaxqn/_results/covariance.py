@@ -89,8 +89,9 @@ def of_jacobian(state: SolverState, fit: Fit, free: Array, count: Array | int | 
     """The variance of a residual is estimated from so many; or with None it is 1."""
     Z, rank, known = gauss_newton(fit, free)
     if count is not None:
-        known &= ~free | (count > rank)
-        Z *= fit.unit * jnp.sqrt(2 * fit.cost(fit.unit) / jnp.maximum(count - rank, 1).astype(Z.dtype))
+        spare = jnp.asarray(count, Z.dtype) - rank.astype(Z.dtype)
+        known &= ~free | (spare > 0)
+        Z *= fit.unit * jnp.sqrt(2 * fit.cost(fit.unit) / jnp.maximum(spare, 1))
     return of_factor(state.problem.space, state.point.x, Z, known, jnp.isfinite(fit.r).all() & jnp.isfinite(Z).all())
 
 
@@ -114,7 +115,7 @@ def of_residuals(state: SolverState, fit: Fit) -> Covariance:
     if loss not in CONVEX_LOSSES:  # it drops outliers; and unless it keeps most points, it has a minimum at any cluster
         Jt, is_known = fit.weighted(Jt) / jnp.sqrt(jnp.mean(weights, where=is_present)), is_known & (median <= C)
     factor, count = (jnp.where(is_known, value, 0) for value in (K / mean, m))
-    return of_jacobian(state, Fit(factor * fit.psi, Jt, None), free, count.astype(jnp.int32))
+    return of_jacobian(state, Fit(factor * fit.psi, Jt, None), free, count)
 
 
 def free_entries(state: SolverState) -> Array:

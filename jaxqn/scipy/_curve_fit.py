@@ -57,12 +57,12 @@ def checked_observations(x: Any, y: Any, sigma: Any, check_finite: bool | None, 
     is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((x, y, sigma)))
     xp: Any = jnp if is_traced else np
     dtype = y.dtype if isinstance(y, jax.Array) and jnp.issubdtype(y.dtype, jnp.floating) else jnp.result_type(float)
-    y = xp.atleast_1d(xp.asarray(y, dtype))
-    sigma = None if sigma is None else xp.asarray(sigma, dtype)
+    # Copies, since JAX remembers what it has made of an array that a function closed over.
+    y, sigma = xp.array(y, dtype, ndmin=1), None if sigma is None else xp.array(sigma, dtype)
     # As in SciPy, sequences become float64, which the model may need, and any other object reaches it as it is.
     is_array = isinstance(x, list | tuple) or (hasattr(x, "__array__") and not hasattr(x, "columns"))
     if is_array and not isinstance(x, jax.Array):
-        x = jnp.asarray(x) if any(isinstance(a, jax.Array) for a in jax.tree.leaves(x)) else np.asarray(x, float)
+        x = jnp.asarray(x) if any(isinstance(a, jax.Array) for a in jax.tree.leaves(x)) else np.array(x, float)
     if y.size == 0:
         raise ValueError("`ydata` must not be empty!")
     if sigma is not None and sigma.shape != (y.size, y.size):

@@ -85,16 +85,19 @@ def test_bounds_are_met_exactly_and_never_left(dtype):
 
 
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
-def test_each_loss_has_the_minimum_of_scipy_and_a_sandwich(loss):
+def test_each_loss_has_the_minimum_of_scipy_and_the_errors_of_huber(loss):
     y = Y + 2 * (np.arange(30) % 7 == 3)
     found = jaxqn.least_squares(decay, X0, (y,), loss=loss, f_scale=0.1)
     theirs = with_scipy(lambda p: decay(p, y), loss=loss, f_scale=0.1)
     assert found.success and found.fun == pytest.approx(theirs.cost, rel=1e-10) and found.nfev < 40
     assert_allclose(found.x, theirs.x, rtol=1e-5)
-    if loss == "cauchy":
-        terms = lambda p: 0.005 * jnp.log1p((decay(p, y) / 0.1) ** 2)
-        rows = np.linalg.solve(jax.hessian(lambda p: terms(p).sum())(found.x), jax.jacfwd(terms)(found.x).T)
-        assert_allclose(jaxqn.covariance(decay, found, (y,)).matrix, rows @ rows.T, rtol=1e-7)
+    if loss == "huber":
+        r, J, psi = np.asarray(found.residuals), jax.jacfwd(decay)(found.x), lambda r: np.clip(r, -0.1, 0.1)
+        h = 4 * np.median(np.abs(r)) / 30 ** (1 / 3)
+        slopes = (psi(r + h) - psi(r - h)) / (2 * h)
+        mean = (slopes.sum() - 3 * psi(h) / h) / 27
+        variance = (1 + 0.1 * slopes.var() / mean**2) ** 2 * np.sum(psi(r) ** 2) / 27 / mean**2
+        assert_allclose(jaxqn.covariance(decay, found, (y,)).matrix, variance * np.linalg.inv(J.T @ J), rtol=1e-7)
 
 
 def peak(p, t):
