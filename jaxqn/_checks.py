@@ -142,11 +142,12 @@ OF_LEAST_SQUARES = {
 
 def translating(advice: dict[str, str]) -> Callable[[Callable[P, T]], Callable[P, T]]:
     def decorated(function: Callable[P, T]) -> Callable[P, T]:
+        @transferring
         @functools.wraps(function)
         def checked(*args: P.args, **kwargs: P.kwargs) -> T:
             if foreign := [f"`{name}` is SciPy's keyword. {advice[name]}" for name in kwargs if name in advice]:
                 raise TypeError(f"jaxqn.{function.__name__}: {' '.join(foreign)}")
-            return transferring(function)(*args, **kwargs)
+            return function(*args, **kwargs)
 
         return checked
 

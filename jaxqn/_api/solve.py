@@ -36,6 +36,15 @@ class GivenBox(Record):
     fixed: list[Array] | None
     l1: list[Array] | None
 
+    def check_fixed(self, x0: list[Array], space: Space) -> None:
+        if not (self.fixed and self.sides):
+            return
+        for leaf, *each in zip(space.leaves, x0, self.fixed, *self.sides, strict=True):
+            if not any(isinstance(array, jax.core.Tracer) for array in each):
+                x, is_fixed, low, high = (np.broadcast_to(array, leaf.shape).astype(leaf.dtype) for array in each)
+                if (odd := x[(is_fixed > 0) & ((x < low) | (x > high))]).size:
+                    raise ValueError(f"An entry of x0 is `fixed` at {odd[0]}, outside its `bounds`. Move it, or them.")
+
     def packed(self, x: Vector, space: Space) -> Box:
         def pack(arrays: list[Array]) -> Vector:
             whole = [jnp.broadcast_to(a, leaf.shape) for a, leaf in zip(arrays, space.leaves, strict=True)]
@@ -62,11 +71,7 @@ def checked_problem(
     checks = (checked_bounds, bounds), (_checked_fixed, fixed), (_checked_weights, l1)
     box: Any = GivenBox(*(None if value is None else check(value, x0, space) for check, value in checks))  # type: ignore[arg-type]
     arrays = space.skeleton.extract(x0)
-    for leaf, *each in zip(space.leaves, arrays, box.fixed, *box.sides, strict=True) if box.fixed and box.sides else ():
-        if not any(isinstance(array, jax.core.Tracer) for array in each):
-            x, is_fixed, low, high = (np.broadcast_to(array, leaf.shape).astype(leaf.dtype) for array in each)
-            if (odd := x[(is_fixed > 0) & ((x < low) | (x > high))]).size:
-                raise ValueError(f"An entry of x0 is `fixed` at {odd[0]}, outside its `bounds`. Move it, or them.")
+    box.check_fixed(arrays, space)
     return Problem(space, form, given + constraints, box if given else None, aside), arrays
 
 

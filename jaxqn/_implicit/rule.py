@@ -55,15 +55,16 @@ class Condition:
         if box.is_given:
             sides = box.sides(self.point.x, self.point.g if at is None else self.active.gradient)
             self.sides = sides if at is None else where(self.active.free.equals(0), sides, 0)
+            self.active = self.active._replace(free=self.free(self.point.x.zeros_like() + 1))
 
     def free(self, v: Vector) -> Vector:
         return v if self.sides is None else where(self.sides.equals(0), v, 0)
 
     def tangential(self, v: Vector) -> Vector:
-        return self.active.projected(self.point, self.free(v))
+        return self.active.projected(self.point, v)
 
     def reduced(self, g: Vector) -> Vector:
-        return self.active.reduced(self.point, self.free(g))
+        return self.active.reduced(self.point, g)
 
     def carried(self, inputs: Inputs, z: Unknowns, exists: Array) -> Unknowns:
         """A function whose derivative is how z moves before the condition is restored."""

@@ -149,7 +149,7 @@ class TrustRegion(Algorithm[LSR1], Minimiser[TrustState]):
 
     def update(self, state: TrustState, point: Point, trial: Point, context: Context) -> Verdict:
         s, scaling, first = trial.x - point.x, state.scaling, context.first
-        slope0, slope, noise = point.g.dot(s), trial.g.dot(s), Noise.of(point.f, context.scales.f, context.eps)
+        slope0, slope, noise = point.g.dot(s), trial.g.dot(s), context.noise(point)
         region, accepted, failed = state.region.updated(trial.f - point.f, slope0, slope, noise)
         accepted |= first
         usable = context.live & ~first & jnp.isfinite(trial.f)

@@ -160,7 +160,9 @@ def linearised(x: Vector, c: Array, A: Rows, old: Point, box: Box, ctol: Any, ep
     """At x, after the iterate `old`. The tolerance is `ctol`, or what the last third of x's digits can mend."""
     slopes, sizes, size = abs(A), abs(x), jnp.minimum(1, size)
     terms, zero, gradients = slopes.products(sizes), eps ** (2 / 3) * size, Vector(A.blocks)
-    weights = jnp.where(terms + jnp.abs(c) > 0, 1 / (terms + jnp.abs(c)), 0)
+    # An equality that x0 misses suggests no units. In a guess full of zeros its terms are small only by chance.
+    is_guess = (old.f == jnp.inf) & old.constraints.is_equality & (jnp.abs(c) > eps**0.5 * terms)
+    weights = jnp.where((terms + jnp.abs(c) > 0) & ~is_guess, 1 / (terms + jnp.abs(c)), 0)
     shares, turns = slopes.each_times(weights), Rows(abs(gradients - old.constraints.gradients).blocks)
     if_proportional = (abs(x - old.x) / sizes).map(jnp.fmin, 1) * shares.largest()
     is_steady = turns.each_times(weights).largest() <= STEADY * if_proportional

@@ -117,7 +117,7 @@ class Result(Outcome, Record):
 
     @property
     def x(self) -> PyTree:
-        """The last iterate; without success, the best point that was seen, which with constraints is a feasible one."""
+        """The last iterate; but if a solve with constraints fails, the best feasible point that it met, if any."""
         problem = self._state.problem
         return problem.space.skeleton.fill(self._x, problem.aside)
 

@@ -50,7 +50,7 @@ point.x point.f point.g point.g_norm point.aux point.reduced_gradient.g point.re
 point.fit.r point.fit.Jt point.fit.robust.rho point.fit.robust.weights point.fit.robust.C
 point.constraints.c point.constraints.gradients point.constraints.lengths point.constraints.terms
 point.constraints.active.free point.constraints.active.multipliers point.constraints.active.is_active
-point.constraints.active.gradient point.constraints.active.T check.units=point.constraints.active.units
+point.constraints.active.gradient point.constraints.active.T point.constraints.active.units
 best.x best.f best.g best.g_norm best.aux best.constraints.c best.constraints.tolerances
 best.constraints.active.multipliers
 stepper.scaling stepper.multipliers stepper.D stepper.S stepper.inverse
@@ -58,8 +58,10 @@ stepper.B.ring.rows stepper.B.ring.slot stepper.B.count stepper.B.diagonal stepp
 stepper.B.gram.SS stepper.B.gram.SY stepper.B.gram.YY stepper.B.scale stepper.B.K
 stepper.G.ring.rows stepper.G.ring.slot stepper.G.gram.SS stepper.G.gram.SY stepper.G.gram.YY
 stepper.G.scale stepper.G.K backward_error=rule.error
-check.Z=rule.rows.Z check.shapes=rule.rows.shapes check.findings=rule.findings check.lost=stepper.lost
+check.Z=rule.rows.Z check.shapes=rule.rows.shapes check.findings=rule.findings stepper.lost
 """
+# How the keys start that may be missing from the state of an earlier release. They then have their first values.
+OPTIONAL = "working.", "check.", "best.", "point.constraints.active.units", "stepper.lost"
 
 
 def located(tree: PyTree, table: str, key_start: str = "", path_start: str = "") -> Iterator[tuple[str, PyTree]]:

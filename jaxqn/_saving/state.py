@@ -24,7 +24,7 @@ from jaxqn._driver.state import SolverState
 from jaxqn._jax.control import over_leading
 from jaxqn._results.result import State, solver_state
 from jaxqn._saving import formats
-from jaxqn._saving.formats import FORMAT, LASTING, LAYOUT, MODELS, UPGRADES, located
+from jaxqn._saving.formats import FORMAT, LASTING, LAYOUT, MODELS, OPTIONAL, UPGRADES, located
 from jaxqn._status import Status
 
 
@@ -92,8 +92,7 @@ def import_state(
         template = jax.eval_shape(start)
     expected = jax.eval_shape(_named, template)
     if not is_current:  # the working part starts again, and so does what an earlier format lacked
-        later = "working.", "check.", "best."
-        fresh = jax.jit(lambda: {name: a for name, a in _named(start()).items() if name.startswith(later)})()
+        fresh = jax.jit(lambda: {name: a for name, a in _named(start()).items() if name.startswith(OPTIONAL)})()
         data = fresh | {name: a for name, a in data.items() if name in expected and not name.startswith("working.")}
     found = _checked(data, expected)
     if not isinstance(status := found["status"], jax.core.Tracer) and (odd := np.setdiff1d(status, list(Status))).size:

@@ -187,7 +187,7 @@ class SQP(Minimiser[SQPState]):
         crosses = (jnp.abs(s.dot(turn)) > 0.1 * fall) & (df < 0) & (trial.f < state.f_beyond[0])
         crosses &= trial.is_feasible & jnp.all(trial.constraints.is_touched | (state.multipliers == 0))
         f_beyond = jnp.append(state.f_beyond[1:], trial.f - 100 * fall)
-        crossing = _anew(state, trial, Phase.PERTURBING, 10 * s, context)._replace(f_beyond=f_beyond)
+        crossing = _anew(state, trial, 10 * s, context)._replace(f_beyond=f_beyond)
         return select(crosses, crossing, _planning(state))
 
     def _rejected(self, state: SQPState, point: Point, trial: Point, context: Context) -> SQPState:
@@ -227,13 +227,17 @@ class SQP(Minimiser[SQPState]):
         restoring = _unsearched(_cleared(state, point), Phase.RESTORING, _normal_step(point, context), context)
         ends = context.live & (state.is_in(Phase.ENDED) | (failed & point.is_feasible))
         is_infeasible = ends & state.penalty.is_at_ceiling & ~context.best.is_feasible
+        is_infeasible &= context.best.constraints.violation > context.eps  # if not, they may be met in the limit
         status = status_of((is_infeasible, Status.INFEASIBLE), (ends, Status.NO_PROGRESS))
         return select(failed & ~point.is_feasible, restoring, state), point, status
 
     def restart(self, state: SQPState, restart: Restart, context: Context) -> SQPState:
-        """The plan at x0 stands. A step of the check stops at the first constraint that it meets."""
-        point, at = restart.point, restart.point.constraints
-        d, rates = restart.step + _normal_step(point, context), at.A.products(restart.step)
+        """The plan at x0 stands. A step of the check stops at the first constraint that it meets.
+
+        It starts from a feasible point, and mends no violation: that may be noise, and would spoil the gradient.
+        """
+        point, at, d = restart.point, restart.point.constraints, restart.step
+        rates = at.A.products(d)
         room = jnp.min(jnp.where(~at.is_touched & (rates < 0), at.c / -rates, 1), initial=1)
         new = _unsearched(select(restart.forgets, _cleared(state, point), state), Phase.FOLLOWING, d, context)
         rounding = jnp.maximum(state.search.rounding, restart.noise)
@@ -296,21 +300,21 @@ def _searching(state: SQPState, step: Step, point: Point, context: Context) -> S
 
 def _failing(state: SQPState, point: Point, context: Context, is_stationary: Array | bool = False) -> SQPState:
     """If a fresh B has failed off the constraints, a restart is no help."""
-    x = point.x
     is_stuck = ~point.is_feasible & (is_stationary | (state.B.count == 0) | (state.idle >= MOST_IDLE))
     returns = context.best.is_feasible
-    anew = _anew(state, point, Phase.PERTURBING, where(returns, context.best.x - x, _shift(point, context)), context)
+    anew = _anew(state, point, where(returns, context.best.x - point.x, _shift(point, context)), context)
     anew = anew._replace(returns=state.returns + returns, was_perturbed=state.was_perturbed | ~returns)
     anew = select(returns, anew.entering(Phase.RETURNING), anew)
     ends = jnp.where(returns, state.returns >= MOST_RETURNS, state.was_perturbed)
     return select(is_stuck, select(ends, state.entering(Phase.ENDED), anew), state.entering(Phase.FAILED))
 
 
-def _anew(state: SQPState, point: Point, phase: Phase, direction: Vector, context: Context) -> SQPState:
+def _anew(state: SQPState, point: Point, direction: Vector, context: Context) -> SQPState:
     """A step that is accepted as it is, and from whose end all is learnt again."""
     penalty, merit, multipliers = jax.tree.map(jnp.zeros_like, (state.penalty, state.merit, state.multipliers))
-    state = _cleared(state, point)._replace(penalty=penalty, merit=merit, multipliers=multipliers)
-    return _unsearched(state, phase, direction, context)
+    state = state._replace(B=state.B.cleared(point.constraints.units), idle=jnp.zeros_like(state.idle))
+    state = state._replace(penalty=penalty, merit=merit, multipliers=multipliers)
+    return _unsearched(state, Phase.PERTURBING, direction, context)
 
 
 def _shift(point: Point, context: Context) -> Vector:

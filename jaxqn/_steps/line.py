@@ -14,7 +14,7 @@ from jaxqn._jax.control import Packed, select
 from jaxqn._problems.point import Box, Point
 from jaxqn._status import Status, status_of
 from jaxqn._steps.protocol import Context, M, Minimiser, Model, Restart, Secant, Verdict
-from jaxqn._steps.wolfe import Bracket, Noise
+from jaxqn._steps.wolfe import Bracket
 from jaxqn.curvature._compact import scaled
 from jaxqn.curvature._matrix import Operator
 
@@ -47,7 +47,7 @@ class Line(Minimiser[LineState[M]]):
         return LineState(model, scaling, x.zeros_like(), search, jnp.array(False))
 
     def update(self, state: LineState[M], point: Point, trial: Point, context: Context) -> Verdict:
-        search, change, noise = state.search, trial.f - point.f, Noise.of(point.f, context.scales.f, context.eps)
+        search, change, noise = state.search, trial.f - point.f, context.noise(point)
         wolfe = dataclasses.replace(self.model.wolfe, max_trials=self.max_trials or self.model.wolfe.max_trials)
         # Not finite if any entry of the gradient is not, even where the direction is zero.
         slope = context.box(point).with_slope(trial.g).dot(self.tangent(state, point, context))

@@ -14,7 +14,7 @@ from jaxqn._jax.control import Lanes
 from jaxqn._problems.point import Box, Point, Scales
 from jaxqn._problems.problem import Problem
 from jaxqn._status import Limits, status_of
-from jaxqn._steps.wolfe import Wolfe
+from jaxqn._steps.wolfe import Noise, Wolfe
 from jaxqn.curvature._matrix import Operator
 
 O = TypeVar("O")
@@ -49,6 +49,9 @@ class Context(NamedTuple):
     def box(self, point: Point) -> Box:
         """For a step from that point."""
         return self.problem.box.orthant(point)
+
+    def noise(self, point: Point) -> Noise:
+        return Noise.of(point.f, self.scales.f, self.eps)
 
     def size(self, x: Vector) -> Array:
         """A length for x that is never zero."""

@@ -270,7 +270,12 @@ class SecondOrder(Rule):
         rule = functools.partial(judge, context.eps, x.size, gtol is not None, point.constraints is not None)
         check, status, order = context.flow.at_once(rule, check, facts, sizes, pair)
         status = jnp.where(context.first & ~now.trial.is_finite, Status.NONFINITE_START.value, status)
-        state = state.updated(rows.restarted(context.live & order.begins, now, active), check, state.probe)
+        rows = rows.restarted(context.live & order.begins, now, active)
+        if is_complete and active.free is not None:  # a vertex leaves no direction to probe
+            is_vertex = order.begins & rows.is_done & is_stationary
+            status = jnp.where(is_vertex, Status.CONVERGED.value, status)
+            check = check._replace(decrease=jnp.where(is_vertex, 0, check.decrease))
+        state = state.updated(rows, check, state.probe)
 
         # The stepper is given Newton's step, or at x0 one of length 1 along −g.
         starts = context.live & (now.nfev == 1) & ~order.follows & (not self.is_warm)

@@ -36,6 +36,10 @@ class Differences:
         return dataclasses.replace(self, absolute=absolute, scheme=jac, power=1 / 3 if jac == "3-point" else 1 / 2)
 
     @property
+    def is_central(self) -> bool:
+        return self.scheme == "3-point"
+
+    @property
     def free(self) -> np.ndarray:
         """Which variables have room for a step."""
         return self.box[0] < self.box[1]
@@ -43,7 +47,7 @@ class Differences:
     @property
     def cost(self) -> int:
         """The calls that one Jacobian takes."""
-        return int(self.free.sum()) * (1 + (self.scheme == "3-point"))
+        return int(self.free.sum()) * (1 + self.is_central)
 
     def jacobian(self, fun: Callable[[np.ndarray], np.ndarray], x: np.ndarray, value: np.ndarray) -> np.ndarray:
         """The derivatives of `fun`, which is `value` at x, along a last axis. They are 0 for a fixed variable."""
@@ -64,7 +68,7 @@ class Differences:
         jacobian = np.zeros((x.size, value.size))
         with np.errstate(all="ignore"):
             slopes = (values - value.ravel()) / steps
-            if self.scheme == "3-point":
+            if self.is_central:
                 # The slope at x of the parabola through the three points, on whichever sides they lie.
                 a, b = steps
                 jacobian[free] = np.where((a == b) | (b == 0), slopes[0], (b * slopes[0] - a * slopes[1]) / (b - a))
@@ -95,7 +99,7 @@ class Differences:
         step = self._steps(x, eps)
         below, above = x - self.box[0], self.box[1] - x
         roomier = np.where(above >= below, 1, -1)
-        if self.scheme == "3-point":
+        if self.is_central:
             fits = np.minimum(below, above) >= step
             far = roomier * np.minimum(2 * step, np.maximum(below, above))
             ends = np.where(fits, np.stack([x + step, x - step]), np.stack([x + far, x + far / 2]))
