@@ -141,8 +141,7 @@ def _stepped(flow: Lanes, state: SolverState, evaluation: Evaluation, live: Arra
     context = Context(flow, live, first, problem.precision(evaluation), scales, state.limits, problem, best)
     own = context._replace(live=live & ~state.rule.is_probing) if isinstance(rule, SecondOrder) else context
     stepped, accepted, status = stepper.update(state.stepper, problem.shown(before), problem.shown(trial), own)
-    # Broyden's iterates may go uphill, so the best point is kept apart from them.
-    keeps = live & (first | (trial.f < before.f)) if problem.is_root and trial.fit is None else accepted
+    keeps = stepper.keeps(stepped, before, trial, accepted, own)
     stepped, point, planned = stepper.plan(stepped, select(keeps, trial, before), accepted, own)
     if best is not None:  # only now has an iterate its multipliers
         best = select(accepted & (point.x - best.x).equals(0).min(), brief(point), best)

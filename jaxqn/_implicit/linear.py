@@ -124,21 +124,18 @@ def factored(inverse: ConjugateInverse, space: Space) -> Inverse:
 
 
 def matrix_free(
-    matrix: Map, preconditioner: Map, space: Space, x: Vector, options: Implicit, symmetric: bool
+    matrix: Map, preconditioner: Map, space: Space, x: Vector, options: Implicit, sizes: Vector | None
 ) -> Inverse:
+    """For a Jacobian, given the `sizes` of the entries of x; or for a symmetric matrix."""
     tol, eps = options.tol or space.eps**0.6, space.eps
     maxiter = options.maxiter or min(10 * space.size, 5000)
     approximate = preconditioner if options.precondition else lambda v: v
-    units = x.zeros_like() + 1
-    if symmetric:
-        units = _units(matrix, x)
-        matrix, approximate = _equilibrated(matrix, approximate, units, may_drop=options.precondition)
+    symmetric, columns = sizes is None, sizes or _units(matrix, x)
+    rows = columns if symmetric else _row_lengths(matrix, columns, jnp.int32(0)).map(lambda a: _inverse_root(a) ** 2)
+    matrix, approximate = _equilibrated(matrix, approximate, columns, rows, options.precondition)
     solve = _iterative(matrix, approximate, symmetric, maxiter)
-
-    def transposed(function: Map) -> Map:
-        return lambda v: jax.linear_transpose(function, x)(v)[0]
-
-    solve_transposed = solve if symmetric else _iterative(transposed(matrix), transposed(approximate), False, maxiter)
+    back, approximate_back = _transposed(matrix, x), _transposed(approximate, x)
+    solve_transposed = solve if symmetric else _iterative(back, approximate_back, False, maxiter)
 
     # A singular system can still be consistent. A random vector has a share of about 1/√n in any
     # null space, so it cannot be matched much more closely than that.
@@ -146,29 +143,35 @@ def matrix_free(
     share = max(0.01 / space.size**0.5, tol)
     regular = solve(noise, share)[1] <= max(3 * share, eps**0.45)
 
-    def checked(run: Callable[..., Any]) -> Solve:
+    def checked(run: Callable[..., Any], of_b: Vector, of_v: Vector) -> Solve:
         def solved(b: Vector) -> tuple[Vector, Array]:
-            v, error = run(units * b, tol)
+            v, error = run(of_b * b, tol)
             # The true residual stalls at ε times the condition number, while the recurrence goes on falling.
-            return units * v, regular & (error <= max(10 * tol, eps**0.45))
+            return of_v * v, regular & (error <= max(10 * tol, eps**0.45))
 
         return solved
 
-    return checked(solve), checked(solve_transposed)
+    return checked(solve, rows, columns), checked(solve_transposed, columns, rows)
+
+
+def _row_lengths(matrix: Map, units: Vector, k: Array) -> Vector:
+    """Those of the matrix times diag(units), roughly: by random probes, after Bradley and Murray (2011)."""
+    seeds = UNIT_PROBES * k + jnp.arange(UNIT_PROBES, dtype=jnp.int32)
+    images = jax.vmap(lambda seed: abs(matrix(units * units.random(seed))))(seeds)
+    return images.map(lambda image: jnp.mean(image, axis=0))
 
 
 def _units(matrix: Map, x: Vector) -> Vector:
-    """Units in which the rows of a symmetric matrix have a length near 1, after Bradley and Murray (2011)."""
-
-    def one_round(k: Array, units: Vector) -> Vector:
-        seeds = UNIT_PROBES * k + jnp.arange(UNIT_PROBES, dtype=jnp.int32)
-        images = jax.vmap(lambda seed: abs(units * matrix(units * x.random(seed))))(seeds)
-        return units * images.map(lambda image: _inverse_root(jnp.mean(image, axis=0)))
-
+    """Units in which the rows of a symmetric matrix have a length near 1."""
+    one_round = lambda k, units: units * (units * _row_lengths(matrix, units, k)).map(_inverse_root)  # noqa: E731
     return fori_loop(UNIT_ROUNDS, one_round, x.zeros_like() + 1)
 
 
-def _equilibrated(matrix: Map, preconditioner: Map, units: Vector, may_drop: bool) -> tuple[Map, Map]:
+def _transposed(function: Map, x: Vector) -> Map:
+    return lambda v: jax.linear_transpose(function, x)(v)[0]
+
+
+def _equilibrated(matrix: Map, preconditioner: Map, units: Vector, rows: Vector, may_drop: bool) -> tuple[Map, Map]:
     """Both in the given units, where a small residual means a small error in every entry.
 
     A model that has not learnt those units is dropped: it turns a probe's image further from the probe than none does.
@@ -176,10 +179,10 @@ def _equilibrated(matrix: Map, preconditioner: Map, units: Vector, may_drop: boo
     probe = units.random(jnp.int32(UNIT_ROUNDS * UNIT_PROBES))
 
     def scaled(v: Vector) -> Vector:
-        return units * matrix(units * v)
+        return rows * matrix(units * v)
 
     def model(v: Vector) -> Vector:
-        return preconditioner(v / units) / units
+        return preconditioner(v / rows) / units
 
     def alignment(v: Vector) -> Array:
         return (v / v.length()).dot(probe)

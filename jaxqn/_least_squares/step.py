@@ -123,7 +123,8 @@ def acceleration(q: Array, s: Array, change: Array, columns: Array, spectrum: SV
     """Half the geodesic acceleration of Transtrum and Sethna (2012), with ΔJ over s in place of a second derivative."""
     t = dot(s, q) / dot(s, s)
     second_derivative = matmul(t * (2 * q - t * s), change)
-    e = -spectrum.solve(matvec(columns, second_derivative), damping)
+    # These are normal equations, whose rounding would swamp a direction with σ² below ε.
+    e = -spectrum.solve(matvec(columns, second_derivative), damping + 10 * epsilon(q))
     e *= jnp.minimum(1, MOST_BEND * jnp.linalg.norm(q) / jnp.linalg.norm(e))
     return jnp.where(jnp.isfinite(e).all(), 0.5 * e, 0)
 

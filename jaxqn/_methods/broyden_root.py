@@ -1,7 +1,7 @@
 """Limited-memory Broyden for F(x) = 0: Byrd, Nocedal and Schnabel, sections 6 and 7."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -30,6 +30,11 @@ class Nonmonotone(NamedTuple):
     recent: Array  # ‖F‖ at the last accepted points, newest first
     start: Array  # ‖F‖ at x0
     searches: Array
+
+    @staticmethod
+    def blank(dtype: Any) -> "Nonmonotone":
+        trials, searches = (jnp.zeros((), jnp.int32) for _ in range(2))
+        return Nonmonotone(jnp.ones((), dtype), trials, jnp.zeros(WINDOW, dtype), jnp.zeros((), dtype), searches)
 
     def accepts(self, norm: Array) -> Array:
         """ψ ≤ max ψ + ψ₀/k² − 10⁻⁴α²ψ(x), for ψ = ‖F‖²; in units that keep the squares in range."""
@@ -100,13 +105,52 @@ class Multisecant(SecantRootMethod):
     """
 
 
+# At first the Jacobian is differenced along at most so many groups of entries, and then along ever more.
+GROUPS = 31
+
+
+class Survey(NamedTuple):
+    """Differences at the best point, after a stall. They give units in which the Jacobian's diagonal is 1."""
+
+    groups: Array  # entry i is in the group i mod this. An odd number is seldom the distance between coupled entries
+    since: Array  # evaluations since ‖F‖ was last halved
+    least: Array  # ‖F‖ then
+    diagonal: Vector
+    terms: Vector  # |J||x|
+
+    @property
+    def group(self) -> Array:
+        """That of the next difference. It is negative until the stall has cost twice what the survey will."""
+        return self.since - (2 * self.groups + 10)
+
+    def shift(self, x: Vector, units: Vector, context: Context) -> Vector:
+        """A share of about √ε serves units that are wrong by the largest factor, either way."""
+        groups = context.problem.space.unflatten(jnp.arange(x.size, dtype=jnp.int32) % self.groups)
+        return where(groups.equals(self.group), 3 * context.eps**0.5 * abs(x).map(jnp.maximum, units), 0)
+
+    def noted(self, best: Point, trial: Point) -> "Survey":
+        s, y = trial.x - best.x, where(jnp.isfinite(trial.f), trial.g - best.g, 0)
+        terms = abs(y) * (where(s > 0, abs(best.x), 0).sum() / s.sum())
+        terms = where(self.group == 0, terms, self.terms + terms)
+        return self._replace(diagonal=where(s > 0, y / s, self.diagonal), terms=terms)
+
+    def rescaled(self, G: Any, F: Vector) -> GramOperator:
+        sizes = self.terms + abs(F)
+        units = sizes / abs(self.diagonal)
+        is_known = units.map(is_positive)
+        weights = where(is_known, self.diagonal.map(jnp.sign), G.right.map(jnp.sign)) / sizes
+        weights = where(sizes.map(is_positive), weights, G.right)
+        return G.cleared(jnp.ones_like(G.scale))._replace(left=where(is_known, units, G.left), right=weights)
+
+
 class RootState(Record):
-    G: GramOperator
+    G: Any  # its pairs are those of the variables x/G.left, and of the equations G.right · F
     x: Vector  # the iterate, which need not be the best point
     F: Vector
     direction: Vector
     search: Nonmonotone
     probing: Array
+    survey: Survey
 
 
 class BroydenStepper(Algorithm[SecantRootMethod], Stepper[RootState]):
@@ -116,41 +160,70 @@ class BroydenStepper(Algorithm[SecantRootMethod], Stepper[RootState]):
         x, is_multisecant = blank.x, isinstance(self.options, Multisecant)
         matrix = InverseMultisecantBroydenOperator if is_multisecant else InverseBroydenOperator
         G = matrix.empty(self.space, x, self.options.memory, jnp.ones((), x.dtype))
-        trials, searches = (jnp.zeros((), jnp.int32) for _ in range(2))
-        recent, start = (jnp.zeros(shape, x.dtype) for shape in (WINDOW, ()))
-        search = Nonmonotone(start + 1, trials, recent, start, searches)
-        return RootState(G, x.map(jnp.copy), x.zeros_like(), x.zeros_like(), search, jnp.array(False))
+        G = G._replace(left=x.zeros_like() + 1, right=x.zeros_like() + 1)
+        survey = Survey(jnp.int32(min(x.size, GROUPS)), jnp.int32(0), blank.f + 0, x.zeros_like(), x.zeros_like())
+        search = Nonmonotone.blank(x.dtype)
+        return RootState(G, x.map(jnp.copy), x.zeros_like(), x.zeros_like(), search, jnp.array(False), survey)
 
     def update(self, state: RootState, best: Point, trial: Point, context: Context) -> Verdict:
+        surveys, ends = state.survey.group >= 0, state.survey.group == jnp.minimum(state.survey.groups, best.x.size) - 1
+
+        def surveyed(state: RootState) -> RootState:
+            survey = state.survey.noted(best, trial)
+            G, search, groups = survey.rescaled(state.G, best.g), Nonmonotone.blank(best.f.dtype), 2 * survey.groups + 1
+            anew = state._replace(G=G, search=search, survey=survey._replace(groups=groups))
+            return select(ends, anew, state._replace(survey=survey))
+
+        state = context.flow.cases(state, (context.live & surveys, surveyed))
+        trial = select(ends, best, trial)  # a new solve starts there, and needs no probe
+        norm, survey = (state.G.right * trial.g).length(), state.survey
+        inner = context._replace(live=context.live & (~surveys | ends), first=context.first | ends)
+        new, accepted = self._stepped(state, trial, norm, inner, ends)
+        gains = ends | (~surveys & (norm < 0.5 * survey.least))
+        survey = survey._replace(
+            since=jnp.where(gains, 0, survey.since + 1), least=jnp.where(gains, norm, survey.least)
+        )
+        return select(context.live, new._replace(survey=survey), new), accepted, status_of()
+
+    def _stepped(
+        self, state: RootState, trial: Point, tried: Array, context: Context, is_scaled: Array
+    ) -> tuple[RootState, Array]:
         first, search, finite = context.first, state.search, jnp.isfinite(trial.f)
-        accepted = first | (~state.probing & search.accepts(trial.f))
+        units, weights = state.G.left, state.G.right
+        accepted = first | (~state.probing & search.accepts(tried))
         # A search that has failed stays at x. A probe outside the domain is turned round and shortened.
         ended = accepted | (finite & state.probing) | (search.trials + 1 >= MAX_TRIALS)
         x, F = select(accepted, (trial.x, trial.g), (state.x, state.F))
-        renewed = select(accepted, search.moved(trial.f), search)
-        norm, x_scale = renewed.recent[0], 1 + x.norm()
-        sign = jnp.where(F.max() >= (-F).max(), 1, -1).astype(norm.dtype)
+        renewed = select(accepted, search.moved(tried), search)
+        norm, x_scale, wF = renewed.recent[0], 1 + (x / units).norm(), weights * F
+        sign = jnp.where(wF.max() >= (-wF).max(), 1, -1).astype(norm.dtype)
 
-        s, y = trial.x - state.x, trial.g - state.F
+        s, y = (trial.x - state.x) / units, weights * (trial.g - state.F)
         learns = ended & finite & ~first & context.live
         G = _learnt(state.G, s, y, learns, state.probing, sign, x_scale / norm)
         direction = -G.apply(F)
-        length = direction.norm()
+        length = (direction / units).norm()
         direction = jnp.minimum(1, LONGEST_STEP * x_scale / length) * direction
 
         stuck = ~is_positive(length) | ~(x + direction).map(jnp.not_equal, x).max()
-        probing = (first & ~G.gram.valid.any()) | ~finite | stuck
+        probing = (first & ~is_scaled & ~G.gram.valid.any()) | ~finite | stuck
         # It must rise above the rounding of F, which is 10⁻⁴ in float64, but stay local.
-        unit = where(norm > 0, sign * F / norm, F.zeros_like() + x.size**-0.5)
-        probe = -min(context.eps**0.25, 0.003) * context.size(x) * unit
-        onward = RootState(G, x, F, where(probing, probe, direction), renewed.renewed(~probing), probing)
+        unit = where(norm > 0, sign * wF / norm, F.zeros_like() + x.size**-0.5)
+        probe = -min(context.eps**0.25, 0.003) * context.size(x / units) * unit * units
+        direction = where(probing, probe, direction)
+        onward = RootState(G, x, F, direction, renewed.renewed(~probing), probing, state.survey)
 
         back = search._replace(step=-0.5 * search.step, trials=search.trials + 1)
-        retry = state._replace(search=select(state.probing, back, search.shortened(trial.f)))
-        return select(context.live, select(ended, onward, retry), state), context.live & accepted, status_of()
+        retry = state._replace(search=select(state.probing, back, search.shortened(tried)))
+        return select(context.live, select(ended, onward, retry), state), context.live & accepted
+
+    def keeps(self, state: RootState, best: Point, trial: Point, accepted: Array, context: Context) -> Array:
+        """The iterates may go uphill, so the best point is kept apart from them."""
+        return context.live & (context.first | ((state.G.right * trial.g).length() < (state.G.right * best.g).length()))
 
     def propose(self, state: RootState, best: Point, context: Context) -> Vector:
-        return state.x + state.search.step * state.direction
+        shifted = best.x + state.survey.shift(best.x, state.G.left, context)
+        return where(state.survey.group >= 0, shifted, state.x + state.search.step * state.direction)
 
     def hess_inv(self, state: RootState) -> GramOperator:
         return state.G

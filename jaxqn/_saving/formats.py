@@ -26,7 +26,7 @@ from jaxqn.curvature._compact import Diagonal
 
 FORMAT = 3
 # Of the working part: all that `LASTING` does not name. Raise it when that changes, in its fields or their meaning.
-LAYOUT = 2
+LAYOUT = 3
 
 # In these tables "key=path" stores the field at that path under the key. A bare key is its own path. A key never
 # changes, so a field that is renamed or moved gets a path. A state has only some of the fields.
@@ -57,11 +57,11 @@ stepper.scaling stepper.multipliers stepper.D stepper.S stepper.inverse
 stepper.B.ring.rows stepper.B.ring.slot stepper.B.count stepper.B.diagonal stepper.B.sigma
 stepper.B.gram.SS stepper.B.gram.SY stepper.B.gram.YY stepper.B.scale stepper.B.K
 stepper.G.ring.rows stepper.G.ring.slot stepper.G.gram.SS stepper.G.gram.SY stepper.G.gram.YY
-stepper.G.scale stepper.G.K backward_error=rule.error
+stepper.G.left stepper.G.right stepper.G.scale stepper.G.K backward_error=rule.error
 check.Z=rule.rows.Z check.shapes=rule.rows.shapes check.findings=rule.findings stepper.lost
 """
 # How the keys start that may be missing from the state of an earlier release. They then have their first values.
-OPTIONAL = "working.", "check.", "best.", "point.constraints.active.units", "stepper.lost"
+OPTIONAL = "working. check. best. point.constraints.active.units stepper.lost stepper.G.left stepper.G.right"
 
 
 def located(tree: PyTree, table: str, key_start: str = "", path_start: str = "") -> Iterator[tuple[str, PyTree]]:

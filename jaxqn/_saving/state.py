@@ -92,7 +92,8 @@ def import_state(
         template = jax.eval_shape(start)
     expected = jax.eval_shape(_named, template)
     if not is_current:  # the working part starts again, and so does what an earlier format lacked
-        fresh = jax.jit(lambda: {name: a for name, a in _named(start()).items() if name.startswith(OPTIONAL)})()
+        optional = tuple(OPTIONAL.split())
+        fresh = jax.jit(lambda: {name: a for name, a in _named(start()).items() if name.startswith(optional)})()
         data = fresh | {name: a for name, a in data.items() if name in expected and not name.startswith("working.")}
     found = _checked(data, expected)
     if not isinstance(status := found["status"], jax.core.Tracer) and (odd := np.setdiff1d(status, list(Status))).size:

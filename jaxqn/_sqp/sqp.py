@@ -17,7 +17,7 @@ from jaxqn._algebra.pytrees import Record
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Vector, where
 from jaxqn._jax.control import select
-from jaxqn._problems.constraints import with_active_set
+from jaxqn._problems.constraints import VIOLATION_TOLERANCE, with_active_set
 from jaxqn._problems.point import Point
 from jaxqn._sqp.subproblem import Penalty, Step, elastic_step
 from jaxqn._status import Status, status_of
@@ -224,7 +224,8 @@ class SQP(Minimiser[SQPState]):
         point = select(state.is_in(Phase.PERTURBING), point._replace(reduced_gradient=unbalanced), point)
         # The check takes over at a feasible point. From any other, go back to the constraints with a fresh B.
         failed = context.live & state.is_in(Phase.FAILED)
-        restoring = _unsearched(_cleared(state, point), Phase.RESTORING, _normal_step(point, context), context)
+        back = _normal_step(point, point.constraints.c, context)
+        restoring = _unsearched(_cleared(state, point), Phase.RESTORING, back, context)
         ends = context.live & (state.is_in(Phase.ENDED) | (failed & point.is_feasible))
         is_infeasible = ends & state.penalty.is_at_ceiling & ~context.best.is_feasible
         is_infeasible &= context.best.constraints.violation > context.eps  # if not, they may be met in the limit
@@ -234,10 +235,12 @@ class SQP(Minimiser[SQPState]):
     def restart(self, state: SQPState, restart: Restart, context: Context) -> SQPState:
         """The plan at x0 stands. A step of the check stops at the first constraint that it meets.
 
-        It starts from a feasible point, and mends no violation: that may be noise, and would spoil the gradient.
+        It mends only a violation that is in the way of success. Any other may be noise, and would spoil the gradient.
         """
-        point, at, d = restart.point, restart.point.constraints, restart.step
-        rates = at.A.products(d)
+        point, at = restart.point, restart.point.constraints
+        is_too_large = at.violations > jnp.maximum(VIOLATION_TOLERANCE, at.rounding(context.eps))
+        d = restart.step + _normal_step(point, jnp.where(is_too_large, at.c, 0), context)
+        rates = at.A.products(restart.step)
         room = jnp.min(jnp.where(~at.is_touched & (rates < 0), at.c / -rates, 1), initial=1)
         new = _unsearched(select(restart.forgets, _cleared(state, point), state), Phase.FOLLOWING, d, context)
         rounding = jnp.maximum(state.search.rounding, restart.noise)
@@ -331,10 +334,10 @@ def _cleared(state: SQPState, point: Point) -> SQPState:
     return state._replace(B=state.B.cleared(point.constraints.units), merit=merit, idle=jnp.zeros_like(state.idle))
 
 
-def _normal_step(point: Point, context: Context) -> Vector:
+def _normal_step(point: Point, c: Array, context: Context) -> Vector:
     """The shortest step to the active constraints, unless that is longer than x."""
     at = point.constraints
-    step = -at.active.normal(at.A, at.c)
+    step = -at.active.normal(at.A, c)
     return where((step / at.units).max_norm() <= context.scales.size(point.x), step, 0)
 
 

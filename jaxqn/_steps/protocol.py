@@ -92,6 +92,10 @@ class Stepper(ABC, Generic[S]):
     def update(self, state: S, point: Point, trial: Point, context: Context) -> Verdict:
         """Accept or reject the trial, and go on from there."""
 
+    def keeps(self, state: S, point: Point, trial: Point, accepted: Array, context: Context) -> Array:
+        """Whether the trial replaces the point of the result."""
+        return accepted
+
     def plan(self, state: S, point: Point, accepted: Array, context: Context) -> tuple[S, Point, Array]:
         """Work that needs only the point that was kept. Also that point, with its active set; and the status."""
         return state, point, status_of()
