@@ -171,7 +171,8 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
         perturbs = ends & has_gained & is_doubtful & ~has_returned
         perturbed = self._inside(_perturbed(state, at, spectrum, is_weak | context.first | state.has_fallen), context)
         shares = jnp.where(is_lost, state.lost, jnp.abs(end.shift / at.to_x))
-        is_back = (jnp.abs(at.x - end.x) < 0.1 * jnp.abs(end.shift)) | (shares < 0.1 * jnp.max(shares))
+        miss = jnp.abs(at.x - end.x) + context.eps * jnp.abs(at.x)
+        is_back = (miss < 0.1 * jnp.abs(end.shift)) | (shares < 0.1 * jnp.max(shares))
         has_come_back = state.has_fallen & is_back.all()
         returns = ends & ~has_gained & (end.size < jnp.inf) & ~has_returned & ~has_come_back
 
@@ -309,7 +310,9 @@ def _status(
     share = jnp.fmin(1, jnp.linalg.norm(state.largest / at.to_x) / jnp.linalg.norm(q))
     if (box := context.problem.box).is_given:
         share = jnp.minimum(share, box.breakpoints(*map(context.problem.space.unflatten, (at.x, at.to_x * q))).min())
-    is_level &= jnp.fmin(share * (2 - share) * promise, of_second) <= MOST_LOST * at.rounding + at.insignificant
+    # Parameters that run apart make a rounding of their own, which excuses nothing.
+    lost = jnp.where(state.has_fallen & (at.f > MOST_LOST * at.rounding), 0, MOST_LOST * at.rounding)
+    is_level &= jnp.fmin(share * (2 - share) * promise, of_second) <= lost + at.insignificant
     stall = jnp.where(is_level, Status.PRECISION_LIMIT.value, Status.NO_PROGRESS.value)
     status = jnp.where(has_converged, Status.CONVERGED.value, jnp.where(has_stalled, stall, Status.RUNNING.value))
     return status.astype(jnp.int32), is_level
@@ -344,4 +347,7 @@ def _perturbed(state: LMState, at: Scaled, spectrum: SVD, along: Array) -> Array
     by_x = jnp.where(state.largest > 0, state.largest, jnp.where(state.D > 0, jnp.inf, 1)) / at.to_x
     share = jnp.where(state.has_fallen, PERTURBATION / len(at.x) ** 0.5, PERTURBATION).astype(at.x.dtype)
     q = jnp.where(at.free, share * jnp.minimum(by_r, by_x) * random_like(at.x), 0)
-    return at.x + at.to_x * spectrum.combine(jnp.where(along, matvec(spectrum.Vt, q), 0))
+    h = matvec(spectrum.Vt, q)
+    # By chance that might leave out the very direction that has fallen.
+    h = jnp.where(state.has_fallen, jnp.copysign(jnp.maximum(jnp.abs(h), jnp.mean(jnp.abs(q))), h), h)
+    return at.x + at.to_x * spectrum.combine(jnp.where(along, h, 0))
