@@ -141,7 +141,7 @@ def _stepped(flow: Lanes, state: SolverState, evaluation: Evaluation, live: Arra
     context = Context(flow, live, first, problem.precision(evaluation), scales, state.limits, problem, best)
     own = context._replace(live=live & ~state.rule.is_probing) if isinstance(rule, SecondOrder) else context
     stepped, accepted, status = stepper.update(state.stepper, problem.shown(before), problem.shown(trial), own)
-    keeps = stepper.keeps(stepped, before, trial, accepted, own)
+    keeps = stepper.keeps(state.stepper, stepped, accepted, own)
     stepped, point, planned = stepper.plan(stepped, select(keeps, trial, before), accepted, own)
     if best is not None:  # only now has an iterate its multipliers
         best = select(accepted & (point.x - best.x).equals(0).min(), brief(point), best)

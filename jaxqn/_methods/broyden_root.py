@@ -114,7 +114,7 @@ class Survey(NamedTuple):
 
     groups: Array  # entry i is in the group i mod this. An odd number is seldom the distance between coupled entries
     since: Array  # evaluations since ‖F‖ was last halved
-    least: Array  # ‖F‖ then
+    norm: Array  # ‖F‖ then
     diagonal: Vector
     terms: Vector  # |J||x|
 
@@ -122,6 +122,10 @@ class Survey(NamedTuple):
     def group(self) -> Array:
         """That of the next difference. It is negative until the stall has cost twice what the survey will."""
         return self.since - (2 * self.groups + 10)
+
+    def after(self, norm: Array, ends: Array, gains: Array) -> "Survey":
+        groups, since = jnp.where(ends, 2 * self.groups + 1, self.groups), jnp.where(gains, 0, self.since + 1)
+        return self._replace(groups=groups, since=since, norm=jnp.where(gains, norm, self.norm))
 
     def shift(self, x: Vector, units: Vector, context: Context) -> Vector:
         """A share of about √ε serves units that are wrong by the largest factor, either way."""
@@ -134,92 +138,56 @@ class Survey(NamedTuple):
         terms = where(self.group == 0, terms, self.terms + terms)
         return self._replace(diagonal=where(s > 0, y / s, self.diagonal), terms=terms)
 
-    def rescaled(self, G: Any, F: Vector) -> GramOperator:
+    def rescaled(self, F: Vector, units: Vector, weights: Vector) -> tuple[Vector, Vector]:
+        """Those of the entries of x, and of the equations. What the differences have not shown stays as it is."""
         sizes = self.terms + abs(F)
-        units = sizes / abs(self.diagonal)
-        is_known = units.map(is_positive)
-        weights = where(is_known, self.diagonal.map(jnp.sign), G.right.map(jnp.sign)) / sizes
-        weights = where(sizes.map(is_positive), weights, G.right)
-        return G.cleared(jnp.ones_like(G.scale))._replace(left=where(is_known, units, G.left), right=weights)
+        is_known = (found := sizes / abs(self.diagonal)).map(is_positive)
+        signs = where(is_known, self.diagonal, weights).map(jnp.sign)
+        return where(is_known, found, units), where(sizes.map(is_positive), signs / sizes, weights)
 
 
 class RootState(Record):
-    G: Any  # its pairs are those of the variables x/G.left, and of the equations G.right · F
+    G: Any  # a `GramOperator`. Its pairs are those of the variables x/G.left and the equations G.right · F
     x: Vector  # the iterate, which need not be the best point
     F: Vector
     direction: Vector
     search: Nonmonotone
     probing: Array
     survey: Survey
+    least: Array  # the weighted ‖F‖ of the best point
 
 
 class BroydenStepper(Algorithm[SecantRootMethod], Stepper[RootState]):
-    """Rejected trials teach the model too, so a pass has no branch. It makes its own restarts."""
+    """Rejected trials teach the model too, so a step has no branch. It makes its own restarts."""
 
     def start(self, blank: Point, guess: Operator | None) -> RootState:
         x, is_multisecant = blank.x, isinstance(self.options, Multisecant)
         matrix = InverseMultisecantBroydenOperator if is_multisecant else InverseBroydenOperator
         G = matrix.empty(self.space, x, self.options.memory, jnp.ones((), x.dtype))
-        G = G._replace(left=x.zeros_like() + 1, right=x.zeros_like() + 1)
-        survey = Survey(jnp.int32(min(x.size, GROUPS)), jnp.int32(0), blank.f + 0, x.zeros_like(), x.zeros_like())
-        search = Nonmonotone.blank(x.dtype)
-        return RootState(G, x.map(jnp.copy), x.zeros_like(), x.zeros_like(), search, jnp.array(False), survey)
+        F, direction, diagonal, terms = (x.zeros_like() for _ in range(4))
+        survey = Survey(jnp.int32(min(x.size, GROUPS)), jnp.int32(0), blank.f + 0, diagonal, terms)
+        rest = x.map(jnp.copy), F, direction, Nonmonotone.blank(x.dtype), jnp.array(False), survey, blank.f + 0
+        return RootState(G._replace(left=F + 1, right=F + 1), *rest)
 
     def update(self, state: RootState, best: Point, trial: Point, context: Context) -> Verdict:
-        surveys, ends = state.survey.group >= 0, state.survey.group == jnp.minimum(state.survey.groups, best.x.size) - 1
+        survey, G = state.survey, state.G
+        surveys, ends = survey.group >= 0, survey.group == jnp.minimum(survey.groups, best.x.size) - 1
 
-        def surveyed(state: RootState) -> RootState:
-            survey = state.survey.noted(best, trial)
-            G, search, groups = survey.rescaled(state.G, best.g), Nonmonotone.blank(best.f.dtype), 2 * survey.groups + 1
-            anew = state._replace(G=G, search=search, survey=survey._replace(groups=groups))
-            return select(ends, anew, state._replace(survey=survey))
+        def surveyed(carry: tuple[Survey, Any]) -> tuple[Survey, Any]:
+            survey = carry[0].noted(best, trial)
+            return survey, select(ends, survey.rescaled(best.g, *carry[1]), carry[1])
 
-        state = context.flow.cases(state, (context.live & surveys, surveyed))
-        trial = select(ends, best, trial)  # a new solve starts there, and needs no probe
-        norm, survey = (state.G.right * trial.g).length(), state.survey
-        inner = context._replace(live=context.live & (~surveys | ends), first=context.first | ends)
-        new, accepted = self._stepped(state, trial, norm, inner, ends)
-        gains = ends | (~surveys & (norm < 0.5 * survey.least))
-        survey = survey._replace(
-            since=jnp.where(gains, 0, survey.since + 1), least=jnp.where(gains, norm, survey.least)
-        )
-        return select(context.live, new._replace(survey=survey), new), accepted, status_of()
+        survey, (left, right) = context.flow.cases((survey, (G.left, G.right)), (context.live & surveys, surveyed))
+        new, trial = state._replace(G=G._replace(left=left, right=right)), select(ends, best, trial)
+        norm, steps = (right * trial.g).length(), context.live & (~surveys | ends)
+        new, accepted = _stepped(new, trial, norm, ends, context._replace(live=steps))
+        survey = survey.after(norm, ends, ends | (~surveys & (norm < 0.5 * survey.norm)))
+        new = new._replace(survey=survey, least=jnp.where(ends, norm, jnp.fmin(norm, state.least)))
+        return select(context.live, new, state), accepted, status_of()
 
-    def _stepped(
-        self, state: RootState, trial: Point, tried: Array, context: Context, is_scaled: Array
-    ) -> tuple[RootState, Array]:
-        first, search, finite = context.first, state.search, jnp.isfinite(trial.f)
-        units, weights = state.G.left, state.G.right
-        accepted = first | (~state.probing & search.accepts(tried))
-        # A search that has failed stays at x. A probe outside the domain is turned round and shortened.
-        ended = accepted | (finite & state.probing) | (search.trials + 1 >= MAX_TRIALS)
-        x, F = select(accepted, (trial.x, trial.g), (state.x, state.F))
-        renewed = select(accepted, search.moved(tried), search)
-        norm, x_scale, wF = renewed.recent[0], 1 + (x / units).norm(), weights * F
-        sign = jnp.where(wF.max() >= (-wF).max(), 1, -1).astype(norm.dtype)
-
-        s, y = (trial.x - state.x) / units, weights * (trial.g - state.F)
-        learns = ended & finite & ~first & context.live
-        G = _learnt(state.G, s, y, learns, state.probing, sign, x_scale / norm)
-        direction = -G.apply(F)
-        length = (direction / units).norm()
-        direction = jnp.minimum(1, LONGEST_STEP * x_scale / length) * direction
-
-        stuck = ~is_positive(length) | ~(x + direction).map(jnp.not_equal, x).max()
-        probing = (first & ~is_scaled & ~G.gram.valid.any()) | ~finite | stuck
-        # It must rise above the rounding of F, which is 10⁻⁴ in float64, but stay local.
-        unit = where(norm > 0, sign * wF / norm, F.zeros_like() + x.size**-0.5)
-        probe = -min(context.eps**0.25, 0.003) * context.size(x / units) * unit * units
-        direction = where(probing, probe, direction)
-        onward = RootState(G, x, F, direction, renewed.renewed(~probing), probing, state.survey)
-
-        back = search._replace(step=-0.5 * search.step, trials=search.trials + 1)
-        retry = state._replace(search=select(state.probing, back, search.shortened(tried)))
-        return select(context.live, select(ended, onward, retry), state), context.live & accepted
-
-    def keeps(self, state: RootState, best: Point, trial: Point, accepted: Array, context: Context) -> Array:
+    def keeps(self, old: RootState, new: RootState, accepted: Array, context: Context) -> Array:
         """The iterates may go uphill, so the best point is kept apart from them."""
-        return context.live & (context.first | ((state.G.right * trial.g).length() < (state.G.right * best.g).length()))
+        return context.live & (context.first | ((new.least < old.least) & (new.survey.groups == old.survey.groups)))
 
     def propose(self, state: RootState, best: Point, context: Context) -> Vector:
         shifted = best.x + state.survey.shift(best.x, state.G.left, context)
@@ -227,6 +195,38 @@ class BroydenStepper(Algorithm[SecantRootMethod], Stepper[RootState]):
 
     def hess_inv(self, state: RootState) -> GramOperator:
         return state.G
+
+
+def _stepped(state: RootState, trial: Point, tried: Array, anew: Array, context: Context) -> tuple[RootState, Array]:
+    """`tried` is the trial's weighted ‖F‖. If the solve starts `anew` there, G₀ = I needs no probe."""
+    first, finite, units, weights = context.first | anew, jnp.isfinite(trial.f), state.G.left, state.G.right
+    accepted = first | (~state.probing & state.search.accepts(tried))
+    search = select(anew, Nonmonotone.blank(tried.dtype), state.search)
+    # A search that has failed stays at x. A probe outside the domain is turned round and shortened.
+    ended = accepted | (finite & state.probing) | (search.trials + 1 >= MAX_TRIALS)
+    x, F = select(accepted, (trial.x, trial.g), (state.x, state.F))
+    renewed = select(accepted, search.moved(tried), search)
+    norm, x_scale, weighted = renewed.recent[0], 1 + (x / units).norm(), weights * F
+    sign = jnp.where(weighted.max() >= (-weighted).max(), 1, -1).astype(norm.dtype)
+
+    s, y = (trial.x - state.x) / units, weights * (trial.g - state.F)
+    G = _learnt(state.G, s, y, ended & finite & ~first & context.live, state.probing, sign, x_scale / norm)
+    G = select(anew, G.cleared(jnp.ones_like(norm)), G)
+    direction = -G.apply(F)
+    length = (direction / units).norm()
+    direction = jnp.minimum(1, LONGEST_STEP * x_scale / length) * direction
+
+    stuck = ~is_positive(length) | ~(x + direction).map(jnp.not_equal, x).max()
+    probing = (context.first & ~state.G.gram.valid.any()) | ~finite | stuck
+    # It must rise above the rounding of F, which is 10⁻⁴ in float64, but stay local.
+    unit = where(norm > 0, sign * weighted / norm, F.zeros_like() + x.size**-0.5)
+    probe = -min(context.eps**0.25, 0.003) * context.size(x / units) * unit * units
+    direction, renewed = where(probing, probe, direction), renewed.renewed(~probing)
+    onward = state._replace(G=G, x=x, F=F, direction=direction, search=renewed, probing=probing)
+
+    back = search._replace(step=-0.5 * search.step, trials=search.trials + 1)
+    retry = state._replace(search=select(state.probing, back, search.shortened(tried)))
+    return select(context.live, select(ended, onward, retry), state), context.live & accepted
 
 
 def _learnt(

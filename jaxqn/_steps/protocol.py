@@ -92,7 +92,7 @@ class Stepper(ABC, Generic[S]):
     def update(self, state: S, point: Point, trial: Point, context: Context) -> Verdict:
         """Accept or reject the trial, and go on from there."""
 
-    def keeps(self, state: S, point: Point, trial: Point, accepted: Array, context: Context) -> Array:
+    def keeps(self, old: S, new: S, accepted: Array, context: Context) -> Array:
         """Whether the trial replaces the point of the result."""
         return accepted
 

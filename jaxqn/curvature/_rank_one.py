@@ -138,7 +138,8 @@ def guarded_inverse(matrix: Array, sizes: Array, valid: Array) -> tuple[Array, A
     """The inverse of a small matrix with entries of the order of sizesᵢ·sizesⱼ, and whether it has digits left."""
     sizes = jnp.where(valid & (sizes > 0), sizes, 1)
     outer = jnp.outer(sizes, sizes)
-    inverse = jnp.linalg.inv(padded(matrix / outer, valid))
+    Q, R = jnp.linalg.qr(padded(matrix / outer, valid))  # the pivots of LU would be a loop more to compile
+    inverse = lax.linalg.triangular_solve(R, Q.T, left_side=True)
     return inverse / outer, jnp.max(jnp.abs(inverse)) < epsilon(matrix) ** -0.75
 
 
