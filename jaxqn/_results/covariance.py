@@ -101,7 +101,9 @@ def of_residuals(state: SolverState, fit: Fit) -> Covariance:
     if fit.robust is None:
         return of_jacobian(state, fit, free, jnp.sum(is_present))
     m, n, (_, weights, C) = jnp.sum(is_present, dtype=fit.r.dtype), jnp.sum(free, dtype=fit.r.dtype), fit.robust
-    loss, median = state.problem.form.loss, jnp.nanmedian(jnp.where(is_present, jnp.abs(fit.r), jnp.nan))
+    # The fit has drawn n residuals to 0. The median and the mean slope are those of the others.
+    loss, sizes = state.problem.form.loss, jnp.where(is_present, jnp.abs(fit.r), jnp.nan)
+    median = jnp.nanquantile(sizes, jnp.minimum(1, (m + n) / (2 * m)))
 
     def slope(r: Array) -> Array:
         """ψ′ is a spike if C is far below the noise. So it is averaged over a width like Hall and Sheather's (1988)."""
@@ -109,7 +111,6 @@ def of_residuals(state: SolverState, fit: Fit) -> Covariance:
         above, below = (r * LOSSES[loss]((r / C) ** 2)[1] for r in (r + width, r - width))
         return (above - below) / (2 * width)
 
-    # The fit has drawn n residuals to 0, where the slope is greatest.
     mean = (jnp.sum(slopes := slope(fit.r), where=is_present) - n * slope(0 * C)) / (m - n)
     K, Jt, is_known = 1 + n / m * jnp.var(slopes, where=is_present) / mean**2, fit.Jt, mean > 0
     if loss not in CONVEX_LOSSES:  # it drops outliers; and unless it keeps most points, it has a minimum at any cluster
