@@ -139,8 +139,8 @@ class Progress(Record):
     def is_slow(self, now: Pass) -> Array:
         """Whether n probes would cost little beside what the solve has spent, and beside what it still needs."""
         n, f, gtol = now.point.x.size, now.point.f, now.context.limits.gtol
-        if n > COMPLETE_LIMIT:
-            return jnp.zeros((), bool)
+        if n > COMPLETE_LIMIT:  # the check finds units that the method has failed to learn
+            return (self.since >= 4 * n) & now.moved & (gtol is None or gtol == 0)
         is_time = self.since >= jnp.where(self.since + 1 < now.passes, 3 * n + 20, n + 9)
         is_time &= now.passes & (PERIOD - 1) == 0
         is_slow = (is_time & ((self.f_noted - f) * (n + 10) < 0.05 * PERIOD * jnp.abs(f))) | (self.since >= 8 * n + 40)
