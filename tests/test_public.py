@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 import jaxqn
-from jaxqn._driver.state import Info, Trace
+from jaxqn._driver.watching import Info, Trace
 from jaxqn._methods import registry
 from jaxqn._steps.protocol import Method, RootMethod
 from jaxqn.scipy import _jax_minimize

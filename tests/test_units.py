@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxqn
@@ -31,6 +32,31 @@ def test_programs_and_their_derivatives(dtype):
     assert_allclose(scaled[has_both], plain[has_both], rtol=0.01, atol=0.01)
 
 
+@pytest.mark.parametrize(("dtype", "n"), [("float32", 8), ("float64", 8), ("float32", 110)])
+def test_bounds_alone(dtype, n):
+    def solve(case):
+        L, y, u, of_f = case
+        return jaxqn.minimize(lambda x: of_f * jnp.sum((L @ (x / u) - y) ** 2), 0 * u, bounds=(0, None))
+
+    random, spread = np.random.default_rng(0), programs.SPREAD[dtype]
+    L, y = random.normal(size=(6, 2 * n, n)), random.normal(size=(6, 2 * n))
+    u, of_f = (10 ** random.uniform(-spread, spread, shape) for shape in ((6, n), 6))
+    found = jax.lax.map(solve, tuple(each.astype(dtype) for each in (L, y, u, of_f)))
+    assert found.success.all()
+    assert_allclose(found.x / u, [scipy.optimize.nnls(*each)[0] for each in zip(L, y, strict=True)], atol=2e-3)
+
+
+def test_a_guess_full_of_zeros_suggests_no_units():
+    """A chain of integrators. The first step should be the one that is taken in the units of x."""
+
+    def joined(x):
+        position, speed, force = x
+        return jnp.diff(position) - 0.01 * speed[:-1] - 1e-5, jnp.diff(speed) - 0.01 * force[:-1] - 1e-3
+
+    found = jaxqn.minimize(lambda x: 0.5 * jnp.sum((x - 1) ** 2), jnp.zeros((3, 6)), equality=joined, gtol=1e-4)
+    assert found.success and found.nfev <= 3
+
+
 def equations(z, A, root):
     return A @ (z - root) + 0.5 * jnp.expm1(jnp.clip(z - root, -30, 30))
 
@@ -55,11 +81,20 @@ def test_roots_and_fits_and_their_derivatives(method, dtype):
     A, root = np.eye(4) + 0.2 * random.normal(size=(40, 4, 4)), random.uniform(0.5, 2, (40, 4))
     data = A, root, *10 ** random.uniform(-spread, spread, (2, 40, 4))
     slopes, (F, z, success) = jax.device_get(jax.lax.map(solve, tuple(each.astype(dtype) for each in data)))
-    # With no Jacobian, the units have to be learnt from the steps.
-    assert success.all() if method in ("lm", "fit") else success.sum() >= 10
-    assert np.abs(F - (method == "fit") * np.eye(4)[0] * 0.05)[success].max() < (1e-3 if dtype == "float32" else 1e-6)
+    assert success.all()
+    assert np.abs(F - (method == "fit") * np.eye(4)[0] * 0.05).max() < (1e-3 if dtype == "float32" else 1e-6)
     expected = np.linalg.solve(A + 0.5 * np.exp(z - root)[:, None] * np.eye(4), np.ones((40, 4, 1)))[..., 0]
-    assert_allclose(slopes[success], expected[success], rtol=0.01, atol=0.01)
+    assert_allclose(slopes, expected, rtol=0.01, atol=0.01)
+
+
+def test_a_large_root_and_its_derivative():
+    random = np.random.default_rng(0)
+    A, root = np.eye(120) + 0.03 * random.normal(size=(120, 120)), random.uniform(0.5, 2, 120)
+    u, of_rows = 10 ** random.uniform(-3, 3, (2, 120))
+    solve = lambda t: jaxqn.root(lambda x: of_rows * (equations(x / u, A, root) - t), jnp.zeros(120)).x / u
+    z, slopes = jax.jit(lambda t: jax.jvp(solve, (t,), (1.0,)))(0.0)
+    assert_allclose(z, root, atol=1e-3)
+    assert_allclose(slopes, np.linalg.solve(A + 0.5 * np.eye(120), np.ones(120)), atol=0.01)
 
 
 @pytest.mark.parametrize("method", ["broyden", "multisecant", "lm"])
@@ -84,6 +119,11 @@ def test_a_steep_row_excuses_no_violation(dtype, M):
     cases = [(1, -1, 1, 1, 0, 1), (1, -1, 1, 2, 0, 1), (0, 1, 0, 0, 0, 0), (0, 1, -1, 0, 0, 0), (0, 1, -9, 9, 1, 1)]
     found = jax.lax.map(solve, np.array(cases, dtype))
     assert found.success.all() and np.abs(found.x[:, 0]).max() < 1e-5
+
+
+def test_an_entry_that_an_equality_holds_excuses_no_steep_row():
+    rows = {"equality": lambda x: x[1], "inequality": lambda x: 1e5 * x[1] - x[0]}
+    assert not jaxqn.minimize(lambda x: x[0] ** 2, jnp.ones(2), bounds=(np.array([1, -9]), None), **rows).success
 
 
 def test_a_small_slope_over_a_long_way():

@@ -15,7 +15,8 @@ from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Vector, where
 from jaxqn._checks import advising
 from jaxqn._driver import loop
-from jaxqn._driver.state import Monitor, Solver, SolverState, Trace, checked_progress, observe
+from jaxqn._driver.state import Solver, SolverState
+from jaxqn._driver.watching import Monitor, Trace, checked_progress, observe
 from jaxqn._eager.host import owns_the_run, solve_on_host
 from jaxqn._implicit.rule import Inputs, attach
 from jaxqn._jax.tracing import Hoisted, Program, hoist

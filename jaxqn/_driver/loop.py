@@ -13,7 +13,8 @@ from jax import Array
 
 from jaxqn._algebra.pytrees import PyTree, Record, static
 from jaxqn._algebra.vectors import Vector
-from jaxqn._driver.state import Monitor, Solver, SolverState, checked_lanes, empty_trace, with_trace
+from jaxqn._driver.state import Solver, SolverState, checked_lanes
+from jaxqn._driver.watching import Monitor, empty_trace, with_trace
 from jaxqn._jax.control import Body, Lanes, iterate, select, unchecked
 from jaxqn._jax.tracing import equations, is_light, of_the_solver
 from jaxqn._problems.constraints import brief, is_better

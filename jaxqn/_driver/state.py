@@ -1,26 +1,24 @@
-"""The state of a solve between two evaluations, and what watches it: the trace, the callback and the progress bar."""
+"""What is fixed for a whole solve, and its state between two evaluations."""
 
 import dataclasses
-import importlib.util
 import math
 import numbers
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from jaxqn._algebra.pytrees import PyTree, Record, is_numeric, static
-from jaxqn._algebra.vectors import Slots, Table, Vector
-from jaxqn._checks import UNLIMITED, one_of, set_integer, static_integer
-from jaxqn._jax.control import Lanes, over_leading, select
-from jaxqn._jax.tracing import Hoisted
+from jaxqn._algebra.pytrees import PyTree, Record, static
+from jaxqn._algebra.vectors import Table, Vector
+from jaxqn._checks import one_of, set_integer, static_integer
+from jaxqn._jax.control import over_leading, select
 from jaxqn._methods import registry
 from jaxqn._problems.constraints import brief, is_better
 from jaxqn._problems.point import Point, Scales
 from jaxqn._problems.problem import Problem
-from jaxqn._status import Limits, Status, first_of
+from jaxqn._status import Limits, Status
 from jaxqn._steps.protocol import Minimiser, Stepper
 from jaxqn._stopping.rules import BackwardError, Rule, SecondOrder, SecondOrderState, Tolerances
 from jaxqn.curvature._matrix import Operator
@@ -160,181 +158,3 @@ def _counted(x: Vector, each: int, lanes: int) -> Vector:
         return _counted(x, each, lanes * size if isinstance(size, int) else lanes), batched[0]
 
     return same(x)
-
-
-class Trace(Record):
-    """With `trace=N`: one array of length N for each quantity, oldest iteration first.
-
-    Iteration 0 is the start. Places that the solve did not reach come last, and hold −1 or NaN.
-
-    Attributes:
-        nit: The number of the iteration.
-        nfev: The evaluations up to it.
-        fun: The value; for a root, the least ‖F‖₂ so far.
-        grad_norm: The largest entry of the gradient, or of the projected or the Lagrangian's; for a root, of F.
-        step: The most that an entry of x moved.
-    """
-
-    nit: Array
-    nfev: Array
-    fun: Array
-    grad_norm: Array
-    step: Array
-
-
-def empty_trace(length: int, dtype: Any) -> Table:
-    counts = (jnp.full(length, -1, jnp.int32) for _ in range(2))
-    return Table((*counts, *(jnp.full(length, jnp.nan, dtype) for _ in range(3))))
-
-
-def in_order(ring: Table, nit: Array) -> Trace:
-    """Leading batch axes are kept."""
-    length = ring.entries.shape[-1]
-    oldest = jnp.maximum(nit + 1 - length, 0)[..., None]
-    places = Slots(oldest, length).of_rank(jnp.arange(length, dtype=nit.dtype).reshape(*(1,) * nit.ndim, -1))
-    return Trace(*(jnp.take_along_axis(block, places, axis=-1) for block in ring.blocks))
-
-
-class Info(Record):
-    """What `callback` is given after each iteration. It is read by attribute.
-
-    Attributes:
-        x: The new iterate; for a root, the best point so far.
-        fun: The value at `x`; for a root, F.
-        jac: The gradient at `x`; None for a root.
-        aux: What `fun` returned beside its value, with `has_aux=True`.
-        nit: Iterations so far, from 1.
-        nfev: Evaluations so far.
-        grad_norm: The largest entry of the gradient, or of the projected or the Lagrangian's; for a root, of F.
-        step: The most that an entry of `x` has just moved.
-    """
-
-    x: PyTree
-    fun: PyTree
-    jac: PyTree
-    aux: PyTree
-    nit: Array
-    nfev: Array
-    grad_norm: Array
-    step: Array
-
-
-def numbers_of(before: Point, state: SolverState) -> Trace:
-    point = state.point
-    return Trace(state.nit, state.nfev, point.f, point.reduced.g_norm, (point.x - before.x).max_norm())
-
-
-def observe(callback: Any, problem: Problem, at: tuple[Vector, Vector, PyTree, Trace]) -> Array:
-    """Call the callback, and give whether it asks for a stop."""
-    x, g, aux, numbers = at
-    x, value, jac = problem.tree(x), problem.value(numbers.fun, g), problem.jac(g)
-    answer = callback(Info(x, value, jac, aux, numbers.nit, numbers.nfev, numbers.grad_norm, numbers.step))
-    if answer is None:
-        return jnp.array(False)
-    is_boolean = isinstance(answer, bool) or (is_numeric(answer) and jax.typeof(answer).dtype == bool)
-    if not is_boolean or jnp.ndim(answer):
-        raise TypeError(f"`callback` must return None, or one boolean that is True to stop; not {answer!r}.")
-    return jnp.asarray(answer)
-
-
-def with_trace(before: Point, is_new: Array, state: SolverState) -> SolverState:
-    if state.trace is None:
-        return state
-    row = tuple(jax.tree.leaves(numbers_of(before, state)))
-    return state._replace(trace=state.trace.with_row(state.nit % len(state.trace), row, is_new))
-
-
-class Monitor(Record):
-    callback: Hoisted | None = None
-    shows_progress: bool = static(default=False)
-
-    @property
-    def is_silent(self) -> bool:
-        return self.callback is None and not self.shows_progress
-
-    @property
-    def has_effects(self) -> bool:
-        return self.callback is not None and bool(self.callback.jaxpr.effects)
-
-    def after(self, flow: Lanes, before: Point, moved: Array, state: SolverState) -> SolverState:
-        """Take note of one pass."""
-        if (callback := self.callback) is not None:
-
-            def ask(status: Array) -> Array:
-                at = state.point.x, state.point.g, state.point.aux, numbers_of(before, state)
-                return first_of(status, (callback(at), Status.STOPPED))
-
-            state = state._replace(status=flow.cases(state.status, (moved, ask)))
-        if self.shows_progress:
-            _report(state)
-        return state
-
-
-def checked_progress(progress: Any) -> bool:
-    if not isinstance(progress, bool):
-        raise TypeError(f"`progress` must be True or False, not {progress!r}.")
-    if progress and importlib.util.find_spec("tqdm") is None:
-        raise ModuleNotFoundError("`progress=True` needs tqdm: pip install tqdm", name="tqdm")
-    return progress
-
-
-class Summary(NamedTuple):
-    """Sums over the lanes, and then the largest values in any."""
-
-    lanes: Array
-    running: Array
-    nfev: Array
-    nit: Array
-    maxiter: Array
-    fun: Array
-    grad_norm: Array
-
-
-def _report(state: SolverState) -> None:
-    running, point = state.is_running.astype(jnp.int32), state.point
-    own = Summary(jnp.int32(1), running, state.nfev, state.nit, state.limits.maxiter, point.f, point.reduced.g_norm)
-    jax.debug.callback(Bar(), _of_all_lanes(own))
-
-
-@custom_vmap
-def _of_all_lanes(summary: Summary) -> Summary:
-    return summary
-
-
-@_of_all_lanes.def_vmap
-def _(size: int, batched: Any, summary: Summary) -> tuple[Summary, Summary]:
-    # An answer that is not batched makes `vmap` call the host once, and not once for each lane.
-    each = [jnp.broadcast_to(values, (size,)) for values in summary]
-    joined = Summary(*(jnp.sum(a, dtype=a.dtype) for a in each[:2]), *map(jnp.max, each[2:]))
-    return _of_all_lanes(joined), jax.tree.map(lambda _: False, joined)
-
-
-class Bar:
-    """It counts the iterations of one solve, or the finished lanes of a batch. Each run opens a new one."""
-
-    def __init__(self) -> None:
-        self._bar: Any = None
-        self._nfev = 0
-
-    def __call__(self, summary: Summary) -> None:
-        from tqdm.auto import tqdm
-
-        lanes, running, nfev, nit, maxiter, fun, grad_norm = (value.item() for value in summary)
-        if nfev < self._nfev:  # the last run was interrupted
-            self._close()
-        if lanes > 1:
-            done, total, unit, text = lanes - running, lanes, "lane", f"iteration {nit}"
-        else:
-            done, total, unit = nit, None if maxiter == UNLIMITED else maxiter, "it"
-            text = f"f={fun:.6g}, |g|={grad_norm:.2g}"
-        if self._bar is None:
-            self._bar = tqdm(desc="jaxqn", initial=done, total=total, unit=unit, miniters=0)
-        self._nfev = nfev
-        self._bar.set_postfix_str(f"{text}, {nfev} evaluations", refresh=False)
-        self._bar.update(done - self._bar.n)
-        if not running:
-            self._close()
-
-    def _close(self) -> None:
-        self._bar.close()
-        self._bar, self._nfev = None, 0

@@ -19,7 +19,8 @@ from jaxqn._algebra.pytrees import PyTree
 from jaxqn._algebra.vectors import Vector
 from jaxqn._checks import UNLIMITED
 from jaxqn._driver import loop
-from jaxqn._driver.state import Monitor, SolverState
+from jaxqn._driver.state import SolverState
+from jaxqn._driver.watching import Monitor
 from jaxqn._eager.interpreter import InNumPy, in_numpy
 from jaxqn._jax.control import ALWAYS, Lanes, Plain, Solo
 from jaxqn._jax.tracing import Hoisted, Program

@@ -13,7 +13,8 @@ from jaxqn._algebra.pytrees import PyTree, Record
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import where
 from jaxqn._checks import transferring
-from jaxqn._driver.state import SolverState, Trace, in_order
+from jaxqn._driver.state import SolverState
+from jaxqn._driver.watching import Trace, in_order
 from jaxqn._implicit.rule import Solution
 from jaxqn._jax.control import over_leading
 from jaxqn._results.covariance import free_entries, rank_of

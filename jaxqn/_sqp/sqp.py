@@ -235,10 +235,11 @@ class SQP(Minimiser[SQPState]):
     def restart(self, state: SQPState, restart: Restart, context: Context) -> SQPState:
         """The plan at x0 stands. A step of the check stops at the first constraint that it meets.
 
-        It mends only a violation that is in the way of success. Any other may be noise, and would spoil the gradient.
+        It leaves a violation alone that may be noise, since a step to mend that would spoil the gradient.
         """
         point, at = restart.point, restart.point.constraints
-        is_too_large = at.violations > jnp.maximum(VIOLATION_TOLERANCE, at.rounding(context.eps))
+        noise = jnp.minimum(context.eps**0.6 * at.terms, VIOLATION_TOLERANCE)
+        is_too_large = at.violations > jnp.maximum(noise, at.rounding(context.eps))
         d = restart.step + _normal_step(point, jnp.where(is_too_large, at.c, 0), context)
         rates = at.A.products(restart.step)
         room = jnp.min(jnp.where(~at.is_touched & (rates < 0), at.c / -rates, 1), initial=1)

@@ -76,3 +76,10 @@ def test_an_entry_that_is_fixed_outside_its_bounds():
     assert_array_equal(
         jax.vmap(solve)(jnp.array([[-5.0, 1], [0, 1]])).status, [Status.INVALID_BOUNDS, Status.CONVERGED]
     )
+
+
+def test_a_vertex_needs_no_probe():
+    found = jaxqn.minimize(
+        lambda x: x[0] + 2 * x[1], jnp.array([1.0, 0]), bounds=(0, 5), equality=lambda x: x.sum() - 1
+    )
+    assert found.status == Status.CONVERGED and found.nfev == 1

@@ -93,7 +93,7 @@ def test_each_loss_has_the_minimum_of_scipy_and_the_errors_of_huber(loss):
     assert_allclose(found.x, theirs.x, rtol=1e-5)
     if loss == "huber":
         r, J, psi = np.asarray(found.residuals), jax.jacfwd(decay)(found.x), lambda r: np.clip(r, -0.1, 0.1)
-        h = 4 * np.median(np.abs(r)) / 30 ** (1 / 3)
+        h = 4 * np.quantile(np.abs(r), 33 / 60) / 30 ** (1 / 3)
         slopes = (psi(r + h) - psi(r - h)) / (2 * h)
         mean = (slopes.sum() - 3 * psi(h) / h) / 27
         variance = (1 + 0.1 * slopes.var() / mean**2) ** 2 * np.sum(psi(r) ** 2) / 27 / mean**2

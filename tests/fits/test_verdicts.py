@@ -53,6 +53,21 @@ def test_parameters_that_run_apart_are_named():
     assert not found.success and "x[0], x[2] have run apart" in found.message and "noise" not in found.message
 
 
+def test_parameters_that_run_apart_make_no_rounding_that_excuses_them():
+    """From ones, a·tᵇ + c takes the way of b → 0 from above, while the answer has b < 0."""
+
+    def solve(case):
+        t, b, noise = case
+        y = t**b + 0.3 + 0.01 * jnp.std(t**b) * noise
+        found = jaxqn.least_squares(lambda p: p[0] * t ** p[1] + p[2] - y, jnp.ones(3), maxfun=500)
+        return found.success, found.fun / (0.5 * jnp.sum((t**b + 0.3 - y) ** 2))
+
+    random = np.random.default_rng(0)
+    t = 10 ** random.uniform(0, 2, (200, 1)) * np.linspace(0.5, 1, 37)
+    success, excess = jax.lax.map(solve, (t, random.uniform(-0.5, -0.1, 200), random.normal(size=(200, 37))))
+    assert np.all(excess[success] <= 1.03)
+
+
 @DTYPES
 def test_a_minimum_at_which_only_the_slope_vanishes_is_one(dtype):
     t = np.linspace(0, 1, 20, dtype=dtype)
