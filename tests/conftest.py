@@ -12,7 +12,7 @@ import pytest
 
 # Compiling is most of the tests' time, and plainer machine code takes a third as long. `full_jit` undoes this.
 FLAGS = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
-FLAGS |= {"xla_disable_hlo_passes": "simplify-while-loops"}
+FLAGS |= {"xla_disable_hlo_passes": "simplify-while-loops,while-loop-invariant-code-motion"}
 FLAGS |= {"xla_cpu_use_fusion_emitters": "false"} if jax.__version_info__ < (0, 11) else {}
 os.environ["XLA_FLAGS"] = " ".join([*(f"--{k}={v}" for k, v in FLAGS.items()), os.environ.get("XLA_FLAGS", "")])
 # For the workers: glibc would otherwise return the compiler's memory to the system, only to ask for it again.

@@ -20,10 +20,13 @@ CENTRE = np.array([1.0, -2.0, 3.0])
 WEIGHTS = np.array([1.0, 5.0, 25.0])
 
 
-def full_jit(function):
-    """`jax.jit` with the machine code that users get, which conftest.py turns off. It cannot be nested."""
+def full_jit(function, level=3):
+    """`jax.jit` with the machine code that users get, which conftest.py turns off. It cannot be nested.
+
+    At the level 0, only their kernels and buffers are the same.
+    """
     emitters = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else {}
-    options = {"xla_backend_optimization_level": 3, "xla_disable_hlo_passes": ""}
+    options = {"xla_backend_optimization_level": level, "xla_disable_hlo_passes": ""}
     return jax.jit(function, compiler_options=options | emitters)
 
 

@@ -1,5 +1,6 @@
 """What a solve costs, as read from its jaxpr and its compiled program."""
 
+import functools
 import math
 import re
 
@@ -15,6 +16,7 @@ from tests.objectives import METHODS, full_jit, valley
 pytestmark = pytest.mark.float64
 
 MEMORY = 10
+planned = functools.partial(full_jit, level=0)
 
 
 def equations(jaxpr):
@@ -55,7 +57,7 @@ def optax_lbfgs(x0):
 def test_the_budget_of_kernels(n):
     """The time to compile follows their number."""
     solves = lambda x0: jaxqn.minimize(valley, x0).x, optax_lbfgs
-    ours, theirs = (full_jit(f).lower(vector(n, dtype="float32")).compile().as_text().count(" fusion(") for f in solves)
+    ours, theirs = (planned(f).lower(vector(n, dtype="float32")).compile().as_text().count(" fusion(") for f in solves)
     assert 0 < ours <= 2.7 * theirs
 
 
@@ -81,7 +83,7 @@ def test_the_precision_of_the_objective_is_left_alone():
 @pytest.mark.parametrize("method", ["lbfgs", "auto", "corrected-bns"])
 def test_a_batch_neither_selects_nor_copies_its_history(method):
     lanes, n = 4, 5000  # too large to run in turn
-    solve = full_jit(jax.vmap(lambda x0: jaxqn.minimize(valley, x0, method=method)))
+    solve = planned(jax.vmap(lambda x0: jaxqn.minimize(valley, x0, method=method)))
     compiled = solve.lower(vector(lanes, n)).compile()
     assert large_operations(compiled, "select", lanes * n)
     assert not large_operations(compiled, "select|copy", lanes * n * MEMORY)
@@ -89,7 +91,7 @@ def test_a_batch_neither_selects_nor_copies_its_history(method):
 
 def test_lbfgs_needs_at_most_40_vectors():
     n = 10**6
-    compiled = full_jit(lambda x0: jaxqn.minimize(valley, x0, method="lbfgs")).lower(vector(n)).compile()
+    compiled = planned(lambda x0: jaxqn.minimize(valley, x0, method="lbfgs")).lower(vector(n)).compile()
     memory = compiled.memory_analysis()
     assert 2 * MEMORY < (memory.temp_size_in_bytes + memory.output_size_in_bytes) / (8 * n) <= 40
     assert not large_operations(compiled, "copy", n * MEMORY)
@@ -104,13 +106,13 @@ def test_lbfgs_needs_at_most_40_vectors():
     ],
 )
 def test_no_iteration_copies_the_history(method, n):
-    compiled = full_jit(lambda x0: jaxqn.minimize(valley, x0, method=method)).lower(vector(n)).compile()
+    compiled = planned(lambda x0: jaxqn.minimize(valley, x0, method=method)).lower(vector(n)).compile()
     assert large_operations(compiled, "fusion", 5 * n) and not large_operations(compiled, "copy", 5 * n)
 
 
 def test_a_float32_history_saves_ten_vectors_and_still_solves():
     n, narrow = 10**5, jaxqn.LBFGS(history_dtype=jnp.float32)
-    memory = full_jit(lambda x0: jaxqn.minimize(valley, x0, method=narrow)).lower(vector(n)).compile().memory_analysis()
+    memory = planned(lambda x0: jaxqn.minimize(valley, x0, method=narrow)).lower(vector(n)).compile().memory_analysis()
     assert memory.temp_size_in_bytes + memory.output_size_in_bytes <= 30 * 8 * n
     result = jaxqn.minimize(lambda x: 1e20 * valley(x), jnp.zeros(30), method=narrow)
     assert result.success and jnp.abs(result.x - 1).max() < 1e-6

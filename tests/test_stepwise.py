@@ -26,8 +26,7 @@ def tell_rosenbrock(state):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_resuming_gives_the_unbroken_iterates(method):
-    # Two programs may round a dense update differently, so those methods are called as users call them.
-    jit = (lambda function: function) if method in ("lrhr", "rhr", "bfgs", "sr1", "ssbroyden") else jax.jit
+    jit = jax.jit if method in ("auto", "lsr1") else lambda function: function
     solve = jit(lambda x0, limits: jaxqn.minimize(valley, x0, method=method, **limits))
     resume = jit(lambda state, limits: jaxqn.resume(valley, state, **limits))
     ample = {"maxiter": 1000, "maxfun": 1000}

@@ -116,7 +116,7 @@ class Minimiser(Stepper[S]):
 
     @abstractmethod
     def predicted_decrease(self, state: S) -> Array:
-        """Of f, for the step that it has planned."""
+        """Of f, for the step that it has planned. It is infinite if no check may come before that step."""
 
 
 class Secant(NamedTuple):
