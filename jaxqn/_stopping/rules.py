@@ -112,8 +112,9 @@ class BackwardError(Rule):
         return select(live, new, state), status, None
 
 
-# The fall of f is noted once in so many evaluations.
-PERIOD = 8
+def _period(now: Pass) -> int:
+    """The fall of f is noted once in so many evaluations. It is a power of 2."""
+    return 8 if (n := now.point.x.size) <= COMPLETE_LIMIT else 2 ** min(30, n.bit_length() + 1)
 
 
 class Progress(Record):
@@ -132,18 +133,19 @@ class Progress(Record):
             f_best=jnp.where(is_low, jnp.minimum(f, self.f_best), self.f_best),
             g_best=jnp.minimum(g_norm, self.g_best),
             stalls=jnp.where(is_low | was_probe, 0, self.stalls + (now.moved & is_feasible)),
-            f_noted=jnp.where(now.passes & (PERIOD - 1) == 0, point.f, self.f_noted),
+            f_noted=jnp.where(now.passes & (_period(now) - 1) == 0, point.f, self.f_noted),
             since=jnp.where(was_probe, 0, self.since + 1),
         )
 
     def is_slow(self, now: Pass) -> Array:
         """Whether n probes would cost little beside what the solve has spent, and beside what it still needs."""
-        n, f, gtol = now.point.x.size, now.point.f, now.context.limits.gtol
-        if n > COMPLETE_LIMIT:  # the check finds units that the method has failed to learn
-            return (self.since >= 4 * n) & now.moved & (gtol is None or gtol == 0)
+        n, f, gtol, period = now.point.x.size, now.point.f, now.context.limits.gtol, _period(now)
         is_time = self.since >= jnp.where(self.since + 1 < now.passes, 3 * n + 20, n + 9)
-        is_time &= now.passes & (PERIOD - 1) == 0
-        is_slow = (is_time & ((self.f_noted - f) * (n + 10) < 0.05 * PERIOD * jnp.abs(f))) | (self.since >= 8 * n + 40)
+        is_slow = (
+            is_time & (now.passes & (period - 1) == 0) & ((self.f_noted - f) * (n + 10) < 0.05 * period * jnp.abs(f))
+        )
+        if n <= COMPLETE_LIMIT:  # with more, the check only finds units that the method has failed to learn
+            is_slow |= self.since >= 8 * n + 40
         return is_slow & now.moved & (gtol is None or gtol == 0)
 
 
