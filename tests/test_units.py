@@ -32,6 +32,12 @@ def test_programs_and_their_derivatives(dtype):
     assert_allclose(scaled[has_both], plain[has_both], rtol=0.01, atol=0.01)
 
 
+@pytest.mark.float64
+def test_a_tiny_entry_excuses_no_violation_of_a_curved_row():
+    program = programs.draw(np.random.default_rng([1, 27]), "curved", 6)
+    assert (found := program.solve()).success and program.is_solved_by(np.asarray(found.x))
+
+
 @pytest.mark.parametrize(("dtype", "n"), [("float32", 8), ("float64", 8), ("float32", 110)])
 def test_bounds_alone(dtype, n):
     def solve(case):

@@ -310,8 +310,12 @@ def _status(
     share = jnp.fmin(1, jnp.linalg.norm(state.largest / at.to_x) / jnp.linalg.norm(q))
     if (box := context.problem.box).is_given:
         share = jnp.minimum(share, box.breakpoints(*map(context.problem.space.unflatten, (at.x, at.to_x * q))).min())
-    # Parameters that run apart make a rounding of their own, which excuses nothing.
-    lost = jnp.where(state.has_fallen & (at.f > MOST_LOST * at.rounding), 0, MOST_LOST * at.rounding)
+    # A promise that the rounding of r cannot have made is true, even if the rounding of f hides every step towards it.
+    of_rounding = 0.5 * (MOST_LOST * eps * terms_size) ** 2 * min(1, q.size / at.r.size)
+    lost = jnp.minimum(MOST_LOST * at.rounding, of_rounding + at.insignificant)
+    # Parameters that run apart make their own rounding, and a curvature across their valley that S mistakes.
+    lost *= ~state.has_fallen | (at.f <= MOST_LOST * at.rounding)
+    of_second = jnp.where(state.has_fallen & ~state.uses_S, jnp.inf, of_second)
     is_level &= jnp.fmin(share * (2 - share) * promise, of_second) <= lost + at.insignificant
     stall = jnp.where(is_level, Status.PRECISION_LIMIT.value, Status.NO_PROGRESS.value)
     status = jnp.where(has_converged, Status.CONVERGED.value, jnp.where(has_stalled, stall, Status.RUNNING.value))

@@ -146,6 +146,10 @@ class Linearisation(Record):
     def rounding(self, eps: float) -> Array:
         return jnp.minimum(4 * eps * self.terms, self.tolerances)
 
+    def aims(self, eps: float) -> Array:
+        """The violations that the default rule goes on to. The tolerances also allow for terms that may cancel."""
+        return jnp.clip(eps**0.6 * self.terms, eps, VIOLATION_TOLERANCE)
+
     def change_to(self, other: "Linearisation", multipliers: Array) -> Vector:
         """That of Aᵀλ. For linear constraints it is exactly 0."""
         return Rows((other.gradients - self.gradients).blocks).combine(multipliers)

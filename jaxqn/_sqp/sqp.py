@@ -17,7 +17,7 @@ from jaxqn._algebra.pytrees import Record
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Vector, where
 from jaxqn._jax.control import select
-from jaxqn._problems.constraints import VIOLATION_TOLERANCE, with_active_set
+from jaxqn._problems.constraints import with_active_set
 from jaxqn._problems.point import Point
 from jaxqn._sqp.subproblem import Penalty, Step, elastic_step
 from jaxqn._status import Status, status_of
@@ -238,9 +238,8 @@ class SQP(Minimiser[SQPState]):
         It leaves a violation alone that may be noise, since a step to mend that would spoil the gradient.
         """
         point, at = restart.point, restart.point.constraints
-        noise = jnp.minimum(context.eps**0.6 * at.terms, VIOLATION_TOLERANCE)
-        is_too_large = at.violations > jnp.maximum(noise, at.rounding(context.eps))
-        d = restart.step + _normal_step(point, jnp.where(is_too_large, at.c, 0), context)
+        is_noise = at.violations <= jnp.maximum(at.aims(context.eps), at.rounding(context.eps))
+        d = restart.step + _normal_step(point, jnp.where(is_noise, 0, at.c), context)
         rates = at.A.products(restart.step)
         room = jnp.min(jnp.where(~at.is_touched & (rates < 0), at.c / -rates, 1), initial=1)
         new = _unsearched(select(restart.forgets, _cleared(state, point), state), Phase.FOLLOWING, d, context)

@@ -14,7 +14,7 @@ from jaxqn._algebra.matrices import is_positive, matmul
 from jaxqn._algebra.pytrees import PyTree, Record
 from jaxqn._algebra.vectors import Vector, where
 from jaxqn._jax.control import ALWAYS, Packed, select, stored
-from jaxqn._problems.constraints import VIOLATION_TOLERANCE, ActiveSet
+from jaxqn._problems.constraints import ActiveSet
 from jaxqn._status import Case, Status, first_of, status_of
 from jaxqn._steps.protocol import Minimiser, Pass, Restart
 from jaxqn._stopping.curvature import COMPLETE_LIMIT, Basis, Krylov
@@ -263,7 +263,7 @@ class SecondOrder(Rule):
         length = where(abs(step) > 0, abs(step) / abs(x).map(jnp.maximum, others), 0).max()
         is_stationary = point.g_norm <= (GRADIENT_TOLERANCE if gtol is None else 0)
         if point.constraints is not None and problem.ctol is None:
-            is_stationary &= point.constraints.violation <= VIOLATION_TOLERANCE
+            is_stationary &= jnp.all(point.constraints.violations <= point.constraints.aims(context.eps))
         lost = rows.lost_effect(x, problem.space) if is_complete and point.constraints is None else 0 * length
         of_step = applies, decrease, length, abs(g * x).sum()
         has_waited = progress.value.since >= 2 * getattr(rows, "spent", 0)

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxqn
+from bench import problems
 from jaxqn import Status
 
 DTYPES = pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -120,3 +121,11 @@ def test_rows_that_are_multiplied_by_zero_do_not_count():
     line = lambda p: p[0] + p[1] * t - np.sin(9 * t)
     both = (lambda p: is_present * line(p)), (lambda p: line(p)[is_present])
     assert_allclose(*(jaxqn.covariance(r, jaxqn.least_squares(r, jnp.zeros(2))).stderr for r in both), rtol=1e-5)
+
+
+def test_a_valley_whose_steps_are_lost_in_rounding_is_no_minimum():
+    """NIST's Bennett5 in float32, from near its first start. b₁ is −2524, with a standard error of 297."""
+    problem = problems.nist("Bennett5", "1")
+    starts = problem.x0 * np.random.default_rng(0).normal(1, 0.01, (40, 3))
+    found = jax.lax.map(lambda x0: jaxqn.least_squares(problem.residuals, x0), starts)
+    assert found.success.sum() >= 10 and np.all(np.abs(found.x[found.success, 0] + 2524) < 149)
