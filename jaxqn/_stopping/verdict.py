@@ -204,7 +204,6 @@ def judge(
     fresh = {"flat": 0, "doubtful": 0, "rough": 0, "travelled": 0, "condition": 0, "has_stalled": has_stalled}
     fresh |= {"target": rounding.target, "reach": 10 * rounding.target}
     new = new._replace(**{name: jnp.where(begins, value, getattr(new, name)) for name, value in fresh.items()})
-    # The method has missed that decrease, and with many variables no Newton steps follow to make up for it.
-    forgets = follows & has_checked & ((check.has_stalled > 0) | (not is_complete)) & (decrease > 10 * rounding.target)
+    forgets = follows & has_checked & (check.has_stalled > 0) & (decrease > 10 * rounding.target)
     most = jnp.where(follows & is_trusted & (decrease < 10 * check.reach), 1, jnp.inf)
     return new, status, Order(begins, follows, forgets, jnp.where(follows, 3 * rounding.of_f, 0), most)
