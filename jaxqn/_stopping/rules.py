@@ -139,7 +139,8 @@ class Progress(Record):
 
     def is_slow(self, now: Pass) -> Array:
         """Whether n probes would cost little beside what the solve has spent, and beside what it still needs."""
-        n, f, gtol, period = now.point.x.size, now.point.f, now.context.limits.gtol, _period(now)
+        n = min(now.point.x.size, 2**28)  # so that its multiples fit the counts
+        f, gtol, period = now.point.f, now.context.limits.gtol, _period(now)
         is_time = self.since >= jnp.where(self.since + 1 < now.passes, 3 * n + 20, n + 9)
         is_slow = (
             is_time & (now.passes & (period - 1) == 0) & ((self.f_noted - f) * (n + 10) < 0.05 * period * jnp.abs(f))
