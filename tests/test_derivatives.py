@@ -60,15 +60,16 @@ def test_bounds_carry_derivatives():
     assert_allclose(second[1], [[-0.5, 4.5], [4.5, 2.5]], rtol=1e-7)
 
 
-def test_equalities_also_when_redundant():
-    def solve(t, copies=2):
+@pytest.mark.parametrize("copies", [1, 2])
+def test_equalities_also_when_redundant(copies):
+    def solve(t):
         found = jaxqn.minimize(lambda x: x[0] + 2 * x[1], -jnp.ones(2), equality=lambda x: [x @ x - t**2] * copies)
         return jnp.append(found.x, jnp.stack([found.fun, sum(found.multipliers)]))
 
     forward, reverse, second = all_orders(solve)(2.0)
     # x = −t(1, 2)/√5, f = −√5·t and λ = √5/(2t).
     expected = np.array([-1 / 5, -2 / 5, -1, -1 / 8]) * 5**0.5
-    assert_allclose([forward, reverse, jax.jacfwd(solve)(2.0, 1)], [expected] * 3, rtol=1e-5)
+    assert_allclose([forward, reverse, jax.jacfwd(solve)(2.0)], [expected] * 3, rtol=1e-5)
     assert_allclose(second, [0, 0, 0, 5**0.5 / 8], atol=1e-5)
 
 

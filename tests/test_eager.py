@@ -14,7 +14,7 @@ from jax import lax
 import jaxqn
 from jaxqn._eager import host
 from jaxqn._eager.interpreter import in_numpy
-from tests.objectives import CENTRE, assert_close, assert_identical, bowl, valley
+from tests.objectives import CENTRE, METHODS, assert_close, assert_identical, bowl, valley
 
 pytestmark = pytest.mark.float64
 
@@ -23,11 +23,10 @@ X0 = np.linspace(-1, 0.5, 6)
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"method": "lsr1"}, {"bounds": (-2, 0.3)}, {"equality": lambda x: x @ x - 1}],
-    ids=["auto", "lsr1", "bounds", "equality"],
+    [*({"method": method} for method in METHODS), {"bounds": (-2, 0.3)}, {"equality": lambda x: x @ x - 1}],
+    ids=[*METHODS, "bounds", "equality"],
 )
 def test_numpy_takes_the_steps_of_the_compiled_loop(options):
-    """test_batches.py compares the two for every method."""
     solve = lambda maxiter: jaxqn.minimize(valley, X0, maxiter=maxiter, **options)
     compiled = jax.jit(solve)
     for maxiter, tolerance in (6, 1e-9), (1000, 1e-4):

@@ -101,10 +101,7 @@ class Solver:
         return double if self.dtype == "float64" else single
 
 
-@pytest.fixture(
-    params=[*((m, "float32") for m in METHODS), *((m, "float64") for m in ("auto", "lbfgs", "bfgs", "lsr1"))],
-    ids="-".join,
-)
+@pytest.fixture(params=[(m, d) for m in METHODS for d in ("float64", "float32")], ids="-".join)
 def solve(request):
     return Solver(*request.param)
 

@@ -41,13 +41,9 @@ def all_reduces(text):
     return count(main) + sum(count(body) + sum(map(count, loops(body))) for body in branches)
 
 
+@AXIS_TYPES
 @pytest.mark.parametrize(
-    ("axis_type", "method", "bounds"),
-    [
-        *((AxisType.Explicit, method, None) for method in ALL_REDUCES),
-        *((AxisType.Explicit, method, (-1, 1)) for method in ALL_REDUCES_IN_A_BOX),
-        *((AxisType.Auto, "auto", bounds) for bounds in (None, (-1, 1))),
-    ],
+    ("method", "bounds"), [*((m, None) for m in ALL_REDUCES), *((m, (-1, 1)) for m in ALL_REDUCES_IN_A_BOX)]
 )
 def test_sharded_parameters(axis_type, method, bounds):
     random = np.random.default_rng(3)

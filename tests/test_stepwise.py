@@ -26,7 +26,8 @@ def tell_rosenbrock(state):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_resuming_gives_the_unbroken_iterates(method):
-    jit = jax.jit if method in ("auto", "lsr1") else lambda function: function
+    # Two programs may round a dense update differently, so those methods are called as users call them.
+    jit = (lambda function: function) if method in ("lrhr", "rhr", "bfgs", "sr1", "ssbroyden") else jax.jit
     solve = jit(lambda x0, limits: jaxqn.minimize(valley, x0, method=method, **limits))
     resume = jit(lambda state, limits: jaxqn.resume(valley, state, **limits))
     ample = {"maxiter": 1000, "maxfun": 1000}
