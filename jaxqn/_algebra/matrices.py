@@ -70,6 +70,10 @@ def is_positive(value: Array) -> Array:
     return (value > 0) & (value < jnp.inf)
 
 
+def inverse_or_one(sizes: Array) -> Array:
+    return jnp.where(is_positive(sizes), 1 / sizes, 1)
+
+
 V = TypeVar("V", bound=Any)  # an array or a `Vector`
 
 

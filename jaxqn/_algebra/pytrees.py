@@ -219,6 +219,6 @@ def while_loop(going: Callable[[T], Array], update: Callable[[T], T], start: T) 
     return lax.while_loop(going, lambda carry: placed(update(carry)), placed(start))
 
 
-def fori_loop(count: int, update: Callable[[Array, T], T], start: T) -> T:
+def fori_loop(count: Any, update: Callable[[Array, T], T], start: T) -> T:
     placed = Placement.of(start)
     return lax.fori_loop(0, count, lambda i, carry: placed(update(i, carry)), placed(start))

@@ -4,6 +4,7 @@ Each round takes the eigenvectors of ZᵀHZ into Z, as repeated Cholesky QR does
 direction is told from rounding by its curvature being the same at points nearby.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg, gmres
 
-from jaxqn._algebra.matrices import epsilon, matmul, matvec
+from jaxqn._algebra.matrices import epsilon, inverse_or_one, matmul, matvec
 from jaxqn._algebra.pytrees import fori_loop, identity_like, varying, varying_axes, while_loop
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Vector, random_like, where
@@ -105,6 +106,8 @@ DIRECT_LIMIT = 100
 RESTART = 30  # of GMRES
 # Each round halves the digits by which a unit is wrong, at least. Its probes run as one batch.
 UNIT_ROUNDS, UNIT_PROBES = 4, 4
+# Each reaches rows that are smaller by the factor of the tolerance.
+MOST_REFINEMENTS = 4
 
 
 def products(matrix: Map, space: Space, Z: Array) -> Array:
@@ -123,35 +126,49 @@ def factored(inverse: ConjugateInverse, space: Space) -> Inverse:
     return solve, solve
 
 
-def matrix_free(
-    matrix: Map, preconditioner: Map, space: Space, x: Vector, options: Implicit, sizes: Vector | None
-) -> Inverse:
-    """For a Jacobian, given the `sizes` of the entries of x; or for a symmetric matrix."""
-    tol, eps = options.tol or space.eps**0.6, space.eps
-    maxiter = options.maxiter or min(10 * space.size, 5000)
-    approximate = preconditioner if options.precondition else lambda v: v
-    symmetric, columns = sizes is None, sizes or _units(matrix, x)
-    rows = columns if symmetric else _row_lengths(matrix, columns, jnp.int32(0)).map(lambda a: _inverse_root(a) ** 2)
-    matrix, approximate = _equilibrated(matrix, approximate, columns, rows, options.precondition)
-    solve = _iterative(matrix, approximate, symmetric, maxiter)
-    back, approximate_back = _transposed(matrix, x), _transposed(approximate, x)
-    solve_transposed = solve if symmetric else _iterative(back, approximate_back, False, maxiter)
+class Scaling(NamedTuple):
+    rows: Vector
+    columns: Vector
+    uses_model: Array
 
+    def maps(self, matrix: Map, model: Map) -> tuple[Map, Map]:
+        def preconditioner(v: Vector) -> Vector:
+            return where(self.uses_model, model(v / self.rows) / self.columns, v)
+
+        return lambda v: self.rows * matrix(self.columns * v), preconditioner
+
+
+def matrix_free(matrix: Map, model: Map, space: Space, x: Vector, options: Implicit, *, symmetric: bool) -> Inverse:
+    """In units in which the matrix is equilibrated. The model of its inverse is dropped if it has not learnt them."""
+    tol, maxiter = options.tol or space.eps**0.6, options.maxiter or min(10 * space.size, 5000)
+    # The true residual stalls at ε times the condition number, while the recurrence goes on falling.
+    least, iterative = space.eps**0.45, functools.partial(_iterative, maxiter, symmetric)
     # A singular system can still be consistent. A random vector has a share of about 1/√n in any
     # null space, so it cannot be matched much more closely than that.
-    noise = x.random(jnp.int32(UNIT_ROUNDS * UNIT_PROBES + 1))
-    share = max(0.01 / space.size**0.5, tol)
-    regular = solve(noise, share)[1] <= max(3 * share, eps**0.45)
+    noise, share = x.random(jnp.int32(-1)), max(0.01 / space.size**0.5, tol)
 
-    def checked(run: Callable[..., Any], of_b: Vector, of_v: Vector) -> Solve:
+    def attempt(carry: tuple[Array, Scaling, Array]) -> tuple[Array, Scaling, Array]:
+        factors = (_units(matrix, x),) * 2 if symmetric else _sinkhorn(matrix, x, is_retry=carry[0] > 0)
+        scaled, preconditioner = Scaling(*factors, jnp.array(True)).maps(matrix, model)
+        image = scaled(noise)
+        with_model, without = ((v / v.length()).dot(noise) for v in (preconditioner(image), image))
+        scaling = Scaling(*factors, options.precondition & (with_model >= 0.8 * without) & (carry[0] < 2))
+        return carry[0] + 1, scaling, iterative(*scaling.maps(matrix, model), noise, share)[1] <= max(3 * share, least)
+
+    start = jnp.int32(0), Scaling(noise, noise, jnp.array(False)), jnp.array(False)
+    _, scaling, regular = while_loop(lambda carry: (carry[0] < (1 if symmetric else 3)) & ~carry[2], attempt, start)
+
+    def checked(maps: tuple[Map, ...], of_b: Vector, of_v: Vector) -> Solve:
         def solved(b: Vector) -> tuple[Vector, Array]:
-            v, error = run(of_b * b, tol)
-            # The true residual stalls at ε times the condition number, while the recurrence goes on falling.
-            return of_v * v, regular & (error <= max(10 * tol, eps**0.45))
+            solve, most = functools.partial(iterative, *maps, tol=tol), max(10 * tol, least)
+            v, error = solve(of_b * b) if symmetric else _refined(maps[0], solve, of_b * b, most)
+            return of_v * v, regular & (error <= most)
 
         return solved
 
-    return checked(solve, rows, columns), checked(solve_transposed, columns, rows)
+    maps, (rows, columns, _) = scaling.maps(matrix, model), scaling
+    transposes = maps if symmetric else tuple(_transposed(each, x) for each in maps)
+    return checked(maps, rows, columns), checked(transposes, columns, rows)
 
 
 def _row_lengths(matrix: Map, units: Vector, k: Array) -> Vector:
@@ -167,49 +184,52 @@ def _units(matrix: Map, x: Vector) -> Vector:
     return fori_loop(UNIT_ROUNDS, one_round, x.zeros_like() + 1)
 
 
+def _sinkhorn(matrix: Map, x: Vector, is_retry: Array) -> tuple[Vector, Vector]:
+    """Factors for the rows and the columns. In a sparse matrix they converge slowly, so a retry starts from |x|."""
+
+    def one_round(k: Array, factors: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        rows = _row_lengths(matrix, factors[1], k).map(inverse_or_one)
+        return rows, _row_lengths(_transposed(matrix, x), rows, k).map(inverse_or_one)
+
+    sizes = where(is_retry & (x.max_norm() > 0), abs(x) + epsilon(x.max_norm()) * x.max_norm(), 1)
+    return fori_loop(jnp.where(is_retry, 50 * UNIT_ROUNDS, UNIT_ROUNDS), one_round, (sizes, sizes))
+
+
 def _transposed(function: Map, x: Vector) -> Map:
     return lambda v: jax.linear_transpose(function, x)(v)[0]
 
 
-def _equilibrated(matrix: Map, preconditioner: Map, units: Vector, rows: Vector, may_drop: bool) -> tuple[Map, Map]:
-    """Both in the given units, where a small residual means a small error in every entry.
+def _refined(matrix: Map, solve: Callable[..., Any], b: Vector, least: float) -> tuple[Vector, Array]:
+    """Solve again for the rows whose residual is not small beside their own terms, as Oettli and Prager (1964) ask.
 
-    A model that has not learnt those units is dropped: it turns a probe's image further from the probe than none does.
+    No scaling suits every b, and in a norm a large row would excuse the others.
     """
-    probe = units.random(jnp.int32(UNIT_ROUNDS * UNIT_PROBES))
 
-    def scaled(v: Vector) -> Vector:
-        return rows * matrix(units * v)
+    def one_round(carry: tuple[Array, Vector, Vector, Array]) -> tuple[Array, Vector, Vector, Array]:
+        k, v, r, _ = carry
+        step, error = solve(r)
+        r, terms = b - matrix(v + step), abs(b) + _row_lengths(matrix, v + step, k)
+        return k + 1, v + step, where(abs(r) > least * terms, r, 0), error
 
-    def model(v: Vector) -> Vector:
-        return preconditioner(v / rows) / units
+    def is_going(carry: tuple[Array, Vector, Vector, Array]) -> Array:
+        k, _, r, error = carry
+        return (k == 0) | ((k < MOST_REFINEMENTS) & (error <= least) & (r.max_norm() > 0))
 
-    def alignment(v: Vector) -> Array:
-        return (v / v.length()).dot(probe)
-
-    if not may_drop:
-        return scaled, model
-    image = scaled(probe)
-    helps = alignment(model(image)) >= 0.8 * alignment(image)
-    return scaled, lambda v: where(helps, model(v), v)
+    return while_loop(is_going, one_round, (jnp.int32(0), b.zeros_like(), b, jnp.zeros((), b.dtype)))[1::2]
 
 
-def _iterative(matrix: Map, preconditioner: Map, symmetric: bool, maxiter: int) -> Callable[..., Any]:
-    def solve(b: Vector, tol: float) -> tuple[Vector, Array]:
-        """The solution, and its true relative residual."""
-        size = b.max_norm()
-        size = jnp.where(size > 0, size, 1)
-        b = b / size
-        if symmetric:
-            v, _ = cg(matrix, b, tol=tol, maxiter=maxiter, M=preconditioner)
-        else:  # preconditioned from the right, so that the residual that is tested is the true one
-            restart = min(RESTART, maxiter)
-            options: dict = {"restart": restart, "maxiter": maxiter // restart, "solve_method": "incremental"}
-            v = preconditioner(gmres(lambda u: matrix(preconditioner(u)), b, tol=tol, **options)[0])
-        error = (matrix(v) - b).norm() / jnp.maximum(b.norm(), 1)
-        return size * where(jnp.isfinite(error) | ~jnp.isfinite(b.sum()), v, preconditioner(b)), error
-
-    return solve
+def _iterative(maxiter: int, symmetric: bool, matrix: Map, model: Map, b: Vector, tol: float) -> tuple[Vector, Array]:
+    """The solution, and its true relative residual."""
+    size = jnp.where(b.max_norm() > 0, b.max_norm(), 1)
+    b = b / size
+    if symmetric:
+        v, _ = cg(matrix, b, tol=tol, maxiter=maxiter, M=model)
+    else:  # preconditioned from the right, so that the residual that is tested is the true one
+        restart = min(RESTART, maxiter)
+        options: dict = {"restart": restart, "maxiter": maxiter // restart, "solve_method": "incremental"}
+        v = model(gmres(lambda u: matrix(model(u)), b, tol=tol, **options)[0])
+    error = (matrix(v) - b).norm() / jnp.maximum(b.norm(), 1)
+    return size * where(jnp.isfinite(error) | ~jnp.isfinite(b.sum()), v, model(b)), error
 
 
 def direct(matrix: Map, space: Space, x: Vector, residual: Vector) -> Inverse:

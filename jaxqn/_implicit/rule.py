@@ -172,9 +172,7 @@ class Condition:
         learnt = self.state.hess_inv.apply if is_usable else lambda v: v
         matrix, scale = self.extended(hessian)
         preconditioner = learnt if scale is None else lambda g: P(learnt(Q(g))) + (g - Q(g)) / scale
-        # An entry near 0 has the unit that Broyden's method has found for it.
-        sizes = None if symmetric else abs(point.x).map(jnp.maximum, 0.1 * getattr(self.state.hess_inv, "left", 1))
-        return linear.matrix_free(matrix, preconditioner, space, point.x, solver.derivative, sizes)
+        return linear.matrix_free(matrix, preconditioner, space, point.x, solver.derivative, symmetric=symmetric)
 
     def _solve(
         self, on_tangent_space: Solve, hessian: Map, is_smooth: ArrayLike, is_reverse: bool, _: object, right: Unknowns

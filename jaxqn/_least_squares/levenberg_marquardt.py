@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.matrices import dot, is_positive, matmul, matvec
+from jaxqn._algebra.matrices import dot, inverse_or_one, matmul, matvec
 from jaxqn._algebra.pytrees import Record, fori_loop
 from jaxqn._algebra.vectors import Vector, random_like
 from jaxqn._jax.control import Lanes, select
@@ -267,8 +267,7 @@ class RootStepper(FitStepper):
 
 def _balancing(fit: Fit) -> Array:
     """Weights from Sinkhorn's scaling of |[J, F]|. One that is within a factor of ten of the typical one is 1."""
-    columns = jnp.abs(jnp.vstack([fit.Jt, fit.r]))
-    inverse = lambda sums: jnp.where(is_positive(sums), 1 / sums, 1)  # noqa: E731
+    columns, inverse = jnp.abs(jnp.vstack([fit.Jt, fit.r])), inverse_or_one
     rows = fori_loop(10, lambda _, rows: inverse(matmul(inverse(matvec(columns, rows)), columns)), jnp.ones_like(fit.r))
     rows /= jnp.exp(jnp.mean(jnp.log(rows)))
     return rows / jnp.clip(rows, 0.1, 10)
