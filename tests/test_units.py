@@ -103,6 +103,25 @@ def test_a_large_root_and_its_derivative():
     assert_allclose(slopes, np.linalg.solve(A + 0.5 * np.eye(120), np.ones(120)), atol=0.01)
 
 
+def test_the_derivative_of_a_large_banded_root_with_zeros():
+    """In either mode. A root that is given spares the solve."""
+    n, random = 200, np.random.default_rng(0)
+    A = np.eye(n) + 0.25 * np.triu(np.tril(random.normal(size=(6, n, n)), 2), -2)
+    root, (u, of_rows) = (
+        random.uniform(0.5, 2, (6, n)) * (random.random((6, n)) < 0.6),
+        10 ** random.uniform(-3, 3, (2, 6, n)),
+    )
+
+    def slopes(data):
+        A, root, u, of_rows = data
+        solve = lambda t: jaxqn.root(lambda x: of_rows * (A @ (x / u - root) - t), root * u, tol=1.0).x / u
+        return jax.jvp(solve, (jnp.zeros(n),), (jnp.ones(n),))[1], jax.grad(lambda t: solve(t)[7])(jnp.zeros(n))
+
+    forward, backward = jax.lax.map(slopes, (A, root, u, of_rows))
+    assert_allclose(forward, np.linalg.inv(A).sum(-1), atol=0.01)
+    assert_allclose(backward, np.linalg.inv(A)[:, 7], atol=0.01)
+
+
 @pytest.mark.parametrize("method", ["broyden", "multisecant", "lm"])
 def test_one_large_unknown_excuses_no_other(method):
     def solve(a):

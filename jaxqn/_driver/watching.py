@@ -27,7 +27,7 @@ class Trace(Record):
     Attributes:
         nit: The number of the iteration.
         nfev: The evaluations up to it.
-        fun: The value; for a root, the least ‖F‖₂ so far.
+        fun: The value; for a root, ‖F‖₂ at the best point so far.
         grad_norm: The largest entry of the gradient, or of the projected or the Lagrangian's; for a root, of F.
         step: The most that an entry of x moved.
     """

@@ -166,8 +166,8 @@ class BroydenStepper(Algorithm[SecantRootMethod], Stepper[RootState]):
         G = matrix.empty(self.space, x, self.options.memory, jnp.ones((), x.dtype))
         F, direction, diagonal, terms = (x.zeros_like() for _ in range(4))
         survey = Survey(jnp.int32(min(x.size, GROUPS)), jnp.int32(0), blank.f + 0, diagonal, terms)
-        rest = x.map(jnp.copy), F, direction, Nonmonotone.blank(x.dtype), jnp.array(False), survey, blank.f + 0
-        return RootState(G._replace(left=F + 1, right=F + 1), *rest)
+        G, search = G._replace(left=F + 1, right=F + 1), Nonmonotone.blank(x.dtype)
+        return RootState(G, x.map(jnp.copy), F, direction, search, jnp.array(False), survey, blank.f + 0)
 
     def update(self, state: RootState, best: Point, trial: Point, context: Context) -> Verdict:
         survey, G = state.survey, state.G

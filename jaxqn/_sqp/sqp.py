@@ -315,8 +315,7 @@ def _failing(state: SQPState, point: Point, context: Context, is_stationary: Arr
 def _anew(state: SQPState, point: Point, direction: Vector, context: Context) -> SQPState:
     """A step that is accepted as it is, and from whose end all is learnt again."""
     penalty, merit, multipliers = jax.tree.map(jnp.zeros_like, (state.penalty, state.merit, state.multipliers))
-    state = state._replace(B=state.B.cleared(point.constraints.units), idle=jnp.zeros_like(state.idle))
-    state = state._replace(penalty=penalty, merit=merit, multipliers=multipliers)
+    state = _cleared(state, point)._replace(penalty=penalty, merit=merit, multipliers=multipliers)
     return _unsearched(state, Phase.PERTURBING, direction, context)
 
 
