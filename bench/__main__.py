@@ -10,6 +10,7 @@ import re
 MODULES = (
     *("first_answer", "iteration_time", "small_solves", "batches", "large_problems", "optax_loops", "derivatives"),
     *("success", "evaluations", "paper_claims", "real_data", "least_squares", "l1_penalties", "roots"),
+    "intervals",
     *("constrained_evaluations", "constrained_time", "peer_tests"),
 )
 

@@ -5,8 +5,12 @@ from types import ModuleType
 
 from jaxqn import curvature
 from jaxqn._api.minimize import least_squares, minimize, root
-from jaxqn._api.stepwise import ask, covariance, init, result, resume, step, tell
+from jaxqn._api.multistart import multistart
+from jaxqn._api.stepwise import ask, init, result, resume, step, tell
 from jaxqn._driver.state import Implicit
+from jaxqn._inference.likelihood import covariance
+from jaxqn._inference.plot import plot
+from jaxqn._inference.regions import contour, intervals
 from jaxqn._methods.bns import CorrectedBNS, ScaledBNS
 from jaxqn._methods.broyden_root import Broyden, Multisecant
 from jaxqn._methods.dense import BFGS, SR1, SSBroyden
@@ -14,7 +18,7 @@ from jaxqn._methods.lbfgs import LBFGS, BroydenClass
 from jaxqn._methods.lsr1 import LSR1
 from jaxqn._methods.reduced_hessian import LRHR, RHR
 from jaxqn._results.covariance import Covariance
-from jaxqn._results.plot import plot
+from jaxqn._results.regions import Contour, Intervals
 from jaxqn._results.result import Result, State
 from jaxqn._saving.state import export_state, import_state
 from jaxqn._saving.state import register as _register_for_export
@@ -33,9 +37,11 @@ __all__ = [
     "SR1",
     "Broyden",
     "BroydenClass",
+    "Contour",
     "CorrectedBNS",
     "Covariance",
     "Implicit",
+    "Intervals",
     "Multisecant",
     "Result",
     "SSBroyden",
@@ -43,13 +49,16 @@ __all__ = [
     "State",
     "Status",
     "ask",
+    "contour",
     "covariance",
     "curvature",
     "export_state",
     "import_state",
     "init",
+    "intervals",
     "least_squares",
     "minimize",
+    "multistart",
     "plot",
     "result",
     "resume",

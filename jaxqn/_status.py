@@ -11,7 +11,7 @@ from jaxqn._checks import UNLIMITED, count, tolerance
 
 
 class Status(enum.IntEnum):
-    """The values of `result.status`. Later releases may add members.
+    """The values of `result.status`, and of those of intervals and contours. Later releases may add members.
 
     Attributes:
         RUNNING: The solve has not ended.
@@ -27,6 +27,9 @@ class Status(enum.IntEnum):
         INFEASIBLE: No feasible point was seen, and no step nearby lowers the violation.
         STOPPED: The callback returned True.
         ILL_CONDITIONED: The precision cannot resolve the answer: variables have nearly the same effect.
+        AT_BOUND: An end of an interval is as far as the bounds, the constraints or the range of `of` let it go.
+        LOWER_MINIMUM: The search for an interval has met a lower f than the result's.
+        INVALID_INPUT: A traced `level` is not in (0, 1), or the result is no minimum that could have intervals.
     """
 
     RUNNING = -1
@@ -42,6 +45,9 @@ class Status(enum.IntEnum):
     INFEASIBLE = 9
     STOPPED = 10
     ILL_CONDITIONED = 11
+    AT_BOUND = 12
+    LOWER_MINIMUM = 13
+    INVALID_INPUT = 14
 
 
 Case = tuple[Array, Status]  # a condition, and the status that it calls for

@@ -1,14 +1,10 @@
-"""What works on a state: a solve piece by piece, and the standard errors of a fit."""
+"""A solve piece by piece: by steps, or by asking for points and telling their values."""
 
-import dataclasses
-import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -18,14 +14,8 @@ from jaxqn._api.solve import checked_problem, solve, started, stepped, trace_fun
 from jaxqn._checks import count, transferring
 from jaxqn._driver import loop
 from jaxqn._driver.state import Implicit, SolverState
-from jaxqn._implicit import linear
-from jaxqn._implicit.rule import Condition, Inputs
 from jaxqn._jax.control import select
-from jaxqn._jax.tracing import Hoisted
-from jaxqn._methods.registry import DENSE_LIMIT
-from jaxqn._problems import problem as problems
-from jaxqn._problems.problem import CONVEX_LOSSES, ConstraintPair, Evaluation, Form, objective_value, with_constraints
-from jaxqn._results.covariance import Covariance, of_factor, of_residuals
+from jaxqn._problems.problem import ConstraintPair, Evaluation, Form, objective_value, with_constraints
 from jaxqn._results.result import Result, State, result_of, solver_state
 from jaxqn._status import Limits
 from jaxqn._steps.protocol import Method
@@ -194,74 +184,3 @@ def _tell(state: SolverState, f: Array, jac: list[Array], aux: PyTree, constrain
         found[name] = rows(jacobian), jnp.ravel(values)
     evaluation = with_constraints(Evaluation(f, space.pack(space.conjugate(jac)), aux), found)
     return loop.tell(loop.with_room_for(state, aux), lax.stop_gradient(evaluation))
-
-
-@transferring
-def covariance(
-    fun: Callable[..., Any],
-    result: Result,
-    args: Any = (),
-    *,
-    equality: Callable[..., Any] | None = None,
-    inequality: Callable[..., Any] | None = None,
-) -> Covariance:
-    """The covariance of a maximum-likelihood fit: the inverse Hessian of `fun` at `result.x`.
-
-    `fun` is taken as a negative log-likelihood, summed over the data. The inverse comes from exact Hessian
-    products with a conjugate basis, so it keeps its accuracy in float32 on columns in raw units. With
-    constraints it is that of the Lagrangian, on the directions that they leave free. If x is a saddle, all
-    is NaN. It runs under `jit` and `vmap`, and carries no derivative.
-
-    For a result of `least_squares` it is s²(JᵀJ)⁻¹ with s² = Σr²/(m − rank), as from SciPy's `curve_fit`.
-    A row that is 0 whatever x is does not count. With a robust loss, Huber's formula replaces s².
-
-    Args:
-        fun: The function that was minimised, or the residuals, in the same form.
-        result: What `minimize` or `least_squares` returned, for at most 10,000 variables. Check its `success` first.
-        args: The further arguments of `fun` and the constraints.
-        equality: The equalities, if the fit had any.
-        inequality: The inequalities, likewise. Those that are active count as equalities.
-
-    Example:
-        >>> data = jnp.array([1.0, 2.0, 3.0, 6.0])
-        >>> loss = lambda mean: 0.5 * jnp.sum((data - mean) ** 2)
-        >>> jaxqn.covariance(loss, jaxqn.minimize(loss, 0.0))
-        name  value  error
-        x         3    0.5
-    """
-    if not isinstance(result, Result):
-        raise TypeError(f"`result` must be what jaxqn.minimize returned, not {type(result).__name__}.")
-    constraints = ConstraintPair(equality, inequality)
-    state = going_on(result.state, constraints)
-    if state.problem.is_root:
-        raise TypeError("`result` is that of a root, which has no covariance. Pass one of jaxqn.minimize.")
-    if (n := state.problem.space.size) > DENSE_LIMIT:
-        raise ValueError(f"`covariance` forms an n × n matrix, with a limit of n = {DENSE_LIMIT}; x has {n} entries.")
-    form = dataclasses.replace(state.problem.form, has_jacobian=state.problem.f_scale is not None)
-    with_jacobian = state._replace(problem=state.problem._replace(form=form))
-    program, traced, _ = trace_functions(with_jacobian, fun, constraints, args)
-    found = program.jit(_covariance)(traced.function, state)
-    is_traced = isinstance(found.matrix, jax.core.Tracer)
-    if form.loss not in CONVEX_LOSSES and not is_traced and np.isinf(found.matrix).any():
-        warnings.warn(ABOUT_SCALE, RuntimeWarning, stacklevel=2)
-    return found
-
-
-ABOUT_SCALE = (
-    "Some errors are infinite. The data do not determine those entries; or the loss takes most points for outliers, so "
-    "that it has many minima. Then raise `f_scale` to the size of the noise, or use loss='huber'."
-)
-
-
-def _covariance(traced: Hoisted, state: SolverState) -> Covariance:
-    traced, state = lax.stop_gradient((traced, state))
-    problem, space, condition = state.problem, state.problem.space, Condition(state)
-    if (fit := traced(state.point.x).fit) is not None:
-        return of_residuals(state, fit)
-    known, inverse = (Inputs(traced, problem.given_box, None), condition.active.multipliers), None
-    with problems.unless_reverse_only():
-        inverse = condition.conjugate_inverse(functools.partial(condition.hessian, *known))
-    inverse = inverse or condition.conjugate_inverse(functools.partial(condition.differences, *known))
-    Z = linear.products(condition.tangential, space, jnp.where(inverse.signs[None, :] > 0, inverse.Z, 0))
-    is_minimum = jnp.all(inverse.signs >= 0) & jnp.isfinite(inverse.Z).all()
-    return of_factor(space, state.point.x, Z, inverse.is_determined, is_minimum)

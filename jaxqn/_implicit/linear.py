@@ -43,11 +43,9 @@ class ConjugateInverse(NamedTuple):
         return matvec(self.Z, self.signs * matvec(self.Z.T, b))
 
     @property
-    def is_determined(self) -> Array:
-        """For each entry, whether no singular direction moves it."""
-        squares = (self.weights[:, None] * self.Z) ** 2
-        shares = jnp.where(self.signs[None, :] == 0, squares / jnp.sum(squares, axis=0, keepdims=True), 0)
-        return jnp.sum(shares, axis=1) <= epsilon(self.Z) ** 0.5
+    def null(self) -> Array:
+        """The singular directions, of length 1 in the weights."""
+        return jnp.where(self.signs[None, :] == 0, self.Z / _lengths(self.Z, self.weights)[None, :], 0)
 
 
 def conjugate_inverse(products: Callable[[Array, Array], Array], x: Array, g: Array) -> ConjugateInverse:

@@ -57,6 +57,11 @@ class Condition:
             self.sides = sides if at is None else where(self.active.free.equals(0), sides, 0)
             self.active = self.active._replace(free=self.free(self.point.x.zeros_like() + 1))
 
+    def release(self) -> None:
+        """Hold only the entries that have no room to move."""
+        self.sides = self.sides and where(self.problem.box.lower < self.problem.box.upper, 0 * self.sides, self.sides)
+        self.active = self.active._replace(T=None, free=self.free(self.point.x.zeros_like() + 1))
+
     def free(self, v: Vector) -> Vector:
         return v if self.sides is None else where(self.sides.equals(0), v, 0)
 

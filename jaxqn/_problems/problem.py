@@ -101,7 +101,7 @@ def constraint_at(x: Vector, fun: Callable[..., Any], space: Space, form: Form, 
     """Its gradients along a leading axis, by rows or by columns, whichever are fewer; and its value."""
 
     def flat(x: Vector) -> tuple[Array, PyTree]:
-        c = _arrays(fun(space.unpack(x)), name)
+        c = checked_arrays(fun(space.unpack(x)), name)
         return flatten(c, space.dtype, name), c
 
     c, pull, returned = jax.vjp(flat, x, has_aux=True)
@@ -115,7 +115,7 @@ def constraint_at(x: Vector, fun: Callable[..., Any], space: Space, form: Form, 
 def residuals_at(x: Vector, fun: Callable[..., Any], space: Space, form: Form, C: Any) -> Evaluation:
     def residuals(x: Vector) -> tuple[Array, tuple[PyTree, PyTree]]:
         returned, aux = form.split(fun(space.unpack(x)))
-        returned = _arrays(returned, "residuals")
+        returned = checked_arrays(returned, "residuals")
         return flatten(returned, space.dtype, "residuals"), (returned, aux)
 
     if form.has_jacobian:
@@ -135,7 +135,7 @@ def residuals_at(x: Vector, fun: Callable[..., Any], space: Space, form: Form, C
 def system_at(x: Vector, fun: Callable[..., Any], space: Space, form: Form) -> Evaluation:
     def system(x: Vector) -> Evaluation:
         F, aux = form.split(fun(space.unpack(x)))
-        values = Space.of(F := _arrays(F, "fun"), "fun(x0)")
+        values = Space.of(F := checked_arrays(F, "fun"), "fun(x0)")
         if values.size != space.size:
             raise ValueError(
                 f"`fun` gives {values.size} real equations for the {space.size} real unknowns of x0. "
@@ -186,7 +186,7 @@ def objective_value(value: Any) -> Array:
     return inexact(real_scalar(value, advice=advice))
 
 
-def _arrays(returned: PyTree, name: str) -> PyTree:
+def checked_arrays(returned: PyTree, name: str) -> PyTree:
     if not all(map(is_numeric, jax.tree.leaves(returned))):
         raise TypeError(f"`{name}` must return an array, or a pytree of arrays.")
     if any(jnp.result_type(leaf) == jnp.bool for leaf in jax.tree.leaves(returned)):

@@ -1,5 +1,8 @@
 """What `covariance` returns, and what the Jacobian at the end of a fit determines."""
 
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +11,6 @@ from jax import Array
 from jaxqn._algebra.matrices import epsilon, matmul
 from jaxqn._algebra.pytrees import PyTree, Record, Skeleton, static
 from jaxqn._algebra.space import Space
-from jaxqn._algebra.vectors import Vector
 from jaxqn._driver.state import SolverState
 from jaxqn._implicit.rule import Condition
 from jaxqn._jax.control import over_leading
@@ -24,12 +26,13 @@ class Covariance(Record):
     """An immutable pytree, which prints as a table of name, value and standard error.
 
     Attributes:
-        matrix: The covariance, in the order of `ravel_pytree(x)`. A complex entry has two rows, the real part first.
+        matrix: The covariance, in the order of `ravel_pytree`. A complex entry has two rows, the real part first.
         correlation: The matrix divided by the standard errors. It is 0 off the diagonal for an entry that is
             fixed, and NaN there for one that the data do not determine.
     """
 
     _skeleton: Skeleton = static()
+    _name: str = static()
     _x: list[Array]
     _stderr: list[Array]
     matrix: Array
@@ -37,73 +40,92 @@ class Covariance(Record):
 
     @property
     def stderr(self) -> PyTree:
-        """Shaped like x. It is 0 for an entry on its bound, and infinite for one that the data do not determine."""
+        """Shaped like x or `of(x)`. It is 0 for an entry on its bound, and infinite for one that is not determined."""
         return self._skeleton.fill(self._stderr, with_fixed=False)
 
     def __repr__(self) -> str:
         if isinstance(self.matrix, jax.core.Tracer) or np.ndim(self.matrix) != 2:
             return f"Covariance(stderr={self.stderr})"
-        paths = (jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(self.stderr))
-        rows = [
-            (f"x{path}{list(index) or ''}", f"{value[index]:.6g}", f"{error[index]:.3g}")
-            for path, value, error in zip(paths, *jax.device_get((self._x, self._stderr)), strict=True)
-            for index in np.ndindex(value.shape)
-        ]
-        if len(rows) > MOST_ROWS:
-            rows[MOST_ROWS // 2 : -MOST_ROWS // 2] = [("...", "...", "...")]
-        rows.insert(0, ("name", "value", "error"))
-        a, b, c = (max(map(len, column)) for column in zip(*rows, strict=True))
-        return "\n".join(f"{name:<{a}}  {value:>{b}}  {error:>{c}}" for name, value, error in rows)
+        rows = ((name, f"{x:.6g}", f"{e:.3g}") for name, x, e in named(self._name, self.stderr, self._x, self._stderr))
+        return as_table([("name", "value", "error"), *rows])
 
 
-def of_factor(space: Space, x: Vector, Z: Array, known: Array, is_minimum: Array) -> Covariance:
-    """ZZᵀ, with an infinite variance for an entry that is not `known`."""
-    # Rows of length 1 give the correlation even where a variance would underflow.
-    largest = jnp.max(jnp.abs(Z), axis=1)
-    rows = Z / jnp.where(largest > 0, largest, 1)[:, None]
-    lengths = jnp.linalg.norm(rows, axis=1)
-    rows /= jnp.where(lengths > 0, lengths, 1)[:, None]
-
-    on_diagonal = jnp.eye(space.size, dtype=bool)
-    stderr = jnp.where(is_minimum, jnp.where(known, largest * lengths, jnp.inf), jnp.nan)
-    correlation = jnp.where(known[:, None] & known[None, :], matmul(rows, rows.T), jnp.nan)
-    correlation = jnp.where(is_minimum, jnp.where(on_diagonal, 1, correlation), jnp.nan)
-    matrix = stderr[:, None] * correlation * stderr[None, :]
-    return Covariance(space.skeleton, space.unpack(x), space.unpack(space.unflatten(stderr)), matrix, correlation)
+def named(name: str, tree: PyTree, *columns: list[Array]) -> Iterator[tuple]:
+    """The name of each entry of the tree, and its number in each list of leaves."""
+    for (path, _), *leaves in zip(jax.tree.leaves_with_path(tree), *jax.device_get(columns), strict=True):
+        for index in np.ndindex(leaves[0].shape):
+            yield f"{name}{jax.tree_util.keystr(path)}{list(index) or ''}", *(leaf[index] for leaf in leaves)
 
 
-def gauss_newton(fit: Fit, free: Array) -> tuple[Array, Array, Array]:
-    """Z with (JᵀJ)⁺ = ZZᵀ; the rank; and for each entry, whether no direction in which J is singular moves it."""
+def as_table(rows: list[tuple[str, ...]]) -> str:
+    if len(rows) > MOST_ROWS + 1:
+        rows[MOST_ROWS // 2 + 1 : -MOST_ROWS // 2] = [("...",) * len(rows[0])]
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return "\n".join("  ".join([name.ljust(first), *map(str.rjust, rest, widths)]).rstrip() for name, *rest in rows)
+
+
+class Factor(NamedTuple):
+    """The covariance of x is ZZᵀ, and infinite along the columns of `null`."""
+
+    Z: Array
+    null: Array  # each column has the length 1 or 0, once its entries are multiplied by the weights
+    weights: Array
+    is_minimum: Array
+    dispersion: Any = 1  # f over this is a negative log-likelihood
+    spare: Any = None  # the degrees of freedom of that estimate
+
+    def determines(self, J: Array | None) -> Array:
+        """For each quantity, whether no singular direction moves it. J holds their gradients; None is for x itself."""
+        rows = jnp.diag(1 / self.weights) if J is None else J / self.weights[None, :]
+        moves = column_lengths(self.null if J is None else matmul(J, self.null))
+        return moves <= epsilon(self.Z) ** 0.25 * column_lengths(rows)
+
+    def covariance(self, space: Space, name: str, values: Array, J: Array | None = None) -> Covariance:
+        Z, known = self.Z if J is None else matmul(J, self.Z), self.determines(J)
+        # Rows of length 1 give the correlation even where a variance would underflow.
+        lengths = column_lengths(Z)
+        rows = Z / jnp.where(lengths > 0, lengths, 1)[:, None]
+        stderr = jnp.where(self.is_minimum, jnp.where(known | jnp.isnan(lengths), lengths, jnp.inf), jnp.nan)
+        correlation = jnp.where(known[:, None] & known[None, :], matmul(rows, rows.T), jnp.nan)
+        correlation = jnp.where(self.is_minimum, jnp.where(jnp.eye(len(Z), dtype=bool), 1, correlation), jnp.nan)
+        x, errors = (space.unpack(space.unflatten(each)) for each in (values, stderr))
+        return Covariance(space.skeleton, name, x, errors, stderr[:, None] * correlation * stderr[None, :], correlation)
+
+
+def gauss_newton(fit: Fit, free: Array) -> tuple[Factor, Array]:
+    """That of (JᵀJ)⁺, and the rank."""
     columns = jnp.where(free[:, None], fit.weighted(fit.Jt), 0)
     lengths = column_lengths(columns)
     D = jnp.where(lengths > 0, lengths, 1)
     sigma, Vt, _, _ = SVD.of(LinearModel.of(columns / D[:, None], jnp.zeros_like(fit.r)), free)
     # Equal columns differ by the roundings of the model too, which the solve may take for a direction.
-    is_kept = sigma > 5 * epsilon(sigma) * len(sigma) ** 0.5 * sigma[0]
-    Z = jnp.where(free[:, None] & is_kept[None, :], Vt.T / sigma[None, :] / D[:, None], 0)
-    unseen = jnp.sum(jnp.where(is_kept[:, None], 0, Vt * Vt), axis=0)
-    return Z, jnp.sum(is_kept, dtype=jnp.int32), ~free | (unseen <= epsilon(sigma) ** 0.5)
+    is_kept, V = (
+        sigma > 5 * epsilon(sigma) * len(sigma) ** 0.5 * sigma[0],
+        jnp.where(free[:, None], Vt.T / D[:, None], 0),
+    )
+    Z, null = jnp.where(is_kept[None, :], V / sigma[None, :], 0), jnp.where(is_kept[None, :], 0, V)
+    return Factor(Z, null, D, jnp.isfinite(fit.r).all() & jnp.isfinite(Z).all()), jnp.sum(is_kept, dtype=jnp.int32)
 
 
-def of_jacobian(state: SolverState, fit: Fit, free: Array, count: Array | int | None) -> Covariance:
+def of_jacobian(fit: Fit, free: Array, count: Array | int | None) -> Factor:
     """The variance of a residual is estimated from so many; or with None it is 1."""
-    Z, rank, known = gauss_newton(fit, free)
-    if count is not None:
-        spare = jnp.asarray(count, Z.dtype) - rank.astype(Z.dtype)
-        known &= ~free | (spare > 0)
-        Z *= fit.unit * jnp.sqrt(2 * fit.cost(fit.unit) / jnp.maximum(spare, 1))
-    return of_factor(state.problem.space, state.point.x, Z, known, jnp.isfinite(fit.r).all() & jnp.isfinite(Z).all())
+    factor, rank = gauss_newton(fit, free)
+    if count is None:
+        return factor
+    spare = jnp.asarray(count, fit.r.dtype) - rank.astype(fit.r.dtype)
+    s = fit.unit * jnp.sqrt(2 * fit.cost(fit.unit) / jnp.maximum(spare, 1))
+    null = jnp.where(spare > 0, factor.null, jnp.diag(jnp.where(free, 1 / factor.weights, 0)))
+    return Factor(s * factor.Z, null, factor.weights, factor.is_minimum & jnp.isfinite(s), s * s, spare)
 
 
-def of_residuals(state: SolverState, fit: Fit) -> Covariance:
+def of_residuals(fit: Fit, free: Array, loss: str) -> Factor:
     """With a loss it is Huber's formula (1973): that of least squares, for the residuals Kψ/Eψ′."""
-    free, is_present = free_entries(state), (fit.r != 0) | jnp.any(fit.Jt != 0, axis=0)
+    is_present = (fit.r != 0) | jnp.any(fit.Jt != 0, axis=0)
     if fit.robust is None:
-        return of_jacobian(state, fit, free, jnp.sum(is_present))
+        return of_jacobian(fit, free, jnp.sum(is_present))
     m, n, (_, weights, C) = jnp.sum(is_present, dtype=fit.r.dtype), jnp.sum(free, dtype=fit.r.dtype), fit.robust
     # The fit has drawn n residuals to 0. The median and the mean slope are those of the others.
-    loss, sizes = state.problem.form.loss, jnp.where(is_present, jnp.abs(fit.r), jnp.nan)
-    median = jnp.nanquantile(sizes, jnp.minimum(1, (m + n) / (2 * m)))
+    median = jnp.nanquantile(jnp.where(is_present, jnp.abs(fit.r), jnp.nan), jnp.minimum(1, (m + n) / (2 * m)))
 
     def slope(r: Array) -> Array:
         """ψ′ is a spike if C is far below the noise. So it is averaged over a width like Hall and Sheather's (1988)."""
@@ -115,8 +137,9 @@ def of_residuals(state: SolverState, fit: Fit) -> Covariance:
     K, Jt, is_known = 1 + n / m * jnp.var(slopes, where=is_present) / mean**2, fit.Jt, mean > 0
     if loss not in CONVEX_LOSSES:  # it drops outliers; and unless it keeps most points, it has a minimum at any cluster
         Jt, is_known = fit.weighted(Jt) / jnp.sqrt(jnp.mean(weights, where=is_present)), is_known & (median <= C)
-    factor, count = (jnp.where(is_known, value, 0) for value in (K / mean, m))
-    return of_jacobian(state, Fit(factor * fit.psi, Jt, None), free, count)
+    ratio, count = (jnp.where(is_known, value, 0) for value in (K / mean, m))
+    factor = of_jacobian(Fit(ratio * fit.psi, Jt, None), free, count)
+    return factor._replace(dispersion=mean * factor.dispersion)  # the Hessian of f is about Eψ′ · JᵀJ
 
 
 def free_entries(state: SolverState) -> Array:

@@ -1,6 +1,7 @@
 """What a solve returns, its state as users hold it, and both in words."""
 
 import collections
+import numbers
 import textwrap
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxqn._driver.state import SolverState
 from jaxqn._driver.watching import Trace, in_order
 from jaxqn._implicit.rule import Solution
 from jaxqn._jax.control import over_leading
+from jaxqn._problems.constraints import VIOLATION_TOLERANCE
 from jaxqn._results.covariance import free_entries, rank_of
 from jaxqn._status import Status
 from jaxqn._stopping.probes import COARSEST, GRADIENT_TOLERANCE
@@ -144,8 +146,31 @@ class Result(Outcome, Record):
         """Why the solve stopped and what to try; for a batch, the lanes by status. Not under `jit`."""
         return message_of(self._state)
 
+    def __getitem__(self, index: Any) -> "Result":
+        """Of a batch, such as `vmap` or `multistart` gives: one result, or several."""
+        if isinstance(index, str) or not np.ndim(self.success):
+            raise TypeError("Only a batch of results has items. Read a result by attribute, such as `result.x`.")
+        if isinstance(index, numbers.Integral) and not -len(self.success) <= int(index) < len(self.success):
+            raise IndexError(f"The batch has {len(self.success)} results, and none at {index}.")
+        return jax.tree.map(lambda leaf: (jnp.asarray(leaf) if isinstance(index, Array) else leaf)[index], self)
+
+    def best(self) -> "Result":
+        """Of a batch, along its last axis: the success with the least f, or else the least failure."""
+        return over_leading(_best, self.success.ndim - 1)(self) if self.success.ndim else self
+
     def __repr__(self) -> str:
         return summary(self._state, success=self.success, fun=self.fun, x=self.x, jac=self.jac)
+
+
+def ranking(batch: Result, xp: Any) -> Any:
+    """Its places, best first. Among failures, those that meet the constraints come first."""
+    f = solver_state(batch.state).point.f if batch.jac is None else batch.fun
+    violation = xp.zeros_like(f) if batch.violation is None else batch.violation
+    violation = xp.where(batch.success | (violation <= VIOLATION_TOLERANCE), 0, violation)
+    return xp.lexsort((xp.where(xp.isfinite(f), f, np.inf), violation, ~batch.success))
+
+
+_best = jax.jit(lambda batch: batch[ranking(batch, jnp)[0]])
 
 
 def result_of(state: SolverState, solution: Solution | None = None) -> Result:
@@ -169,8 +194,8 @@ def result_of(state: SolverState, solution: Solution | None = None) -> Result:
     return Result(x, active, solution.value, jac, solution.aux, state.success, *more, State(state))
 
 
-# A message names so many of the violated constraints, and of the residuals that are not finite.
-MOST_VIOLATED, MOST_NOT_FINITE = 3, 5
+# A message names so many of the violated constraints, of the residuals that are not finite, and of a batch's minima.
+MOST_VIOLATED, MOST_NOT_FINITE, MOST_MINIMA = 3, 5, 8
 IN_FLOAT64 = 'use float64, in 64-bit mode: jax.config.update("jax_enable_x64", True).'
 
 
@@ -195,12 +220,27 @@ def message_of(state: SolverState) -> str:
 
 def summary(state: SolverState, **fields: PyTree) -> str:
     rows = {"message": textwrap.fill(message_of(state), 100)}
+    if _is_concrete(success := fields["success"]) and np.ndim(success) and np.any(success):
+        rows["roots" if state.problem.is_root else "minima"] = _distinct(state, np.ravel(success))
     for name, field in (fields | {"nit": state.nit, "nfev": state.nfev}).items():
         value = jax.tree.map(lambda leaf: np.asarray(leaf) if _is_concrete(leaf) else leaf, field)
         with np.printoptions(threshold=12, edgeitems=3):
             rows[name] = textwrap.shorten(str(value), 400) if len(str(value)) > 400 else str(value)
     rows["method"] = str(state.solver.options)
     return "\n".join(f"{name:>8}: " + text.replace("\n", "\n" + " " * 10) for name, text in rows.items())
+
+
+def _distinct(state: SolverState, success: np.ndarray) -> str:
+    """The successes, by f. Two are one if their entries agree to 1%, or if both are tiny beside the starts."""
+    blocks, f, sizes = jax.device_get((state.point.x.blocks, state.point.f, state.scales.x))
+    left, f = np.flatnonzero(success)[np.argsort(f.ravel()[success], kind="stable")], f.ravel()
+    x, lines = np.hstack([block.reshape(f.size, -1) for block in blocks]), list[str]()
+    while left.size and len(lines) < MOST_MINIMA:
+        place, first = [int(i) for i in np.unravel_index(left[0], sizes.shape)], x[left[0]]
+        is_same = np.isclose(x[left], first, 0.01, 1e-4 * max(np.median(sizes), np.abs(first).max())).all(axis=1)
+        lines.append(f"f = {f[left[0]]:.7g} from {is_same.sum()} of {f.size}, first at {place}")
+        left = left[~is_same]
+    return "\n".join(lines + [f"and higher ones from {left.size}"] * bool(left.size))
 
 
 def _is_concrete(value: object) -> bool:

@@ -218,7 +218,8 @@ def _answer(result: Result, count: Array | None) -> tuple[Array, Array]:
         z = (fit.r / fit.robust.C) ** 2
         slopes = fit.robust.weights + jax.jvp(LOSSES[state.problem.form.loss], (z,), (2 * z,))[1][1]
         fit = fit._replace(robust=fit.robust._replace(weights=jnp.maximum(slopes, float(np.finfo(float).eps))))
-    matrix = of_jacobian(state, fit, jnp.ones(result.x.size, bool), count).matrix
+    factor = of_jacobian(fit, jnp.ones(result.x.size, bool), count)
+    matrix = factor.covariance(state.problem.space, "x", lax.stop_gradient(result.x)).matrix
     matrix = jnp.where(jnp.isnan(matrix), jnp.inf, matrix)
     return jnp.where(result.success, result.x, jnp.nan), jnp.where(result.success, matrix, jnp.nan)
 

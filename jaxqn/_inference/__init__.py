@@ -1,0 +1,1 @@
+"""What a fit says of its parameters: errors, intervals and contours."""

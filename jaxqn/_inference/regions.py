@@ -1,0 +1,202 @@
+"""Profile-likelihood intervals and contours."""
+
+import dataclasses
+import functools
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxqn._algebra.matrices import dot, inverse_or_one, matmul
+from jaxqn._algebra.pytrees import PyTree, fori_loop
+from jaxqn._api.solve import trace_functions
+from jaxqn._checks import static_integer, transferring
+from jaxqn._eager.host import owns_the_run
+from jaxqn._inference.ends import End, find_end
+from jaxqn._inference.likelihood import Likelihood, Profile
+from jaxqn._jax.tracing import Hoisted, equations, of_the_solver
+from jaxqn._problems.point import column_lengths
+from jaxqn._problems.problem import ConstraintPair
+from jaxqn._results.regions import Contour, Edge, Intervals
+from jaxqn._results.result import Result
+from jaxqn._status import Status
+
+# The arguments that intervals came from, for drawing their profiles. A pytree cannot hold a function.
+GIVEN: weakref.WeakKeyDictionary[Intervals, tuple] = weakref.WeakKeyDictionary()
+
+
+@transferring
+def intervals(
+    fun: Callable[..., Any],
+    result: Result,
+    args: Any = (),
+    *,
+    level: ArrayLike = 0.6827,
+    of: Callable[[PyTree], PyTree] | None = None,
+    absolute_sigma: bool = False,
+    equality: Callable[..., Any] | None = None,
+    inequality: Callable[..., Any] | None = None,
+) -> Intervals:
+    """Profile-likelihood intervals, as from MINOS: the values at which the least f has risen by ½χ²₁(level).
+
+    For residuals with unknown errors, the F distribution takes the place of χ². The result's bounds and fixed
+    entries hold. It runs under `jit` and `vmap`, and carries no derivative. Other arguments are as for `covariance`.
+
+    Args:
+        level: The confidence level, between 0 and 1. The default is one standard deviation.
+        of: `of(x)` gives the quantities of interest, as any pytree. By default they are x itself.
+
+    Example:
+        >>> loss = lambda mean: mean - 3 * jnp.log(mean)
+        >>> jaxqn.intervals(loss, jaxqn.minimize(loss, 1.0))
+        name  value      −      +
+        x         3  -1.42  +2.08
+    """
+    constraints = ConstraintPair(equality, inequality)
+    found = Intervals(_edge(_intervals, level, fun, result, args, constraints, of, absolute_sigma))
+    if owns_the_run(found):
+        GIVEN[found] = (fun, result, args), {"of": of, "absolute_sigma": absolute_sigma, **constraints._asdict()}
+    return found
+
+
+@transferring
+def contour(
+    fun: Callable[..., Any],
+    result: Result,
+    args: Any = (),
+    *,
+    of: Callable[[PyTree], PyTree],
+    level: ArrayLike = 0.6827,
+    points: int = 48,
+    absolute_sigma: bool = False,
+    equality: Callable[..., Any] | None = None,
+    inequality: Callable[..., Any] | None = None,
+) -> Contour:
+    """The edge of the confidence region of two quantities, where the least f has risen by ½χ²₂(level).
+
+    It starts from four extreme points, and then splits the worst chord each time, so it follows a curved region.
+    The other arguments are those of `intervals`.
+
+    Args:
+        of: `of(x)` gives two real scalars.
+        points: How many, at least 4.
+
+    Example:
+        >>> loss = lambda x: 0.5 * jnp.sum(x**2)
+        >>> found = jaxqn.contour(loss, jaxqn.minimize(loss, jnp.ones(3)), of=lambda x: x[:2], points=4)
+        >>> print(jnp.linalg.norm(found.points, axis=1).round(2))
+        [1.52 1.52 1.52 1.52]
+    """
+    find = _contour_of(static_integer("points", points, least=4))
+    return Contour(_edge(find, level, fun, result, args, ConstraintPair(equality, inequality), of, absolute_sigma))
+
+
+def _edge(
+    find: Any, level: Any, fun: Any, result: Result, args: Any, constraints: ConstraintPair, of: Any, absolute: bool
+) -> Edge:
+    if np.shape(level) or not (isinstance(level, jax.core.Tracer) or 0 < level < 1):
+        raise ValueError(f"`level` must be one probability between 0 and 1, such as 0.95; not {level}.")
+    program, fit = Likelihood.checked(fun, result, args, constraints, of, absolute)
+    if not isinstance(result.success, jax.core.Tracer) and not np.asarray(result.success):
+        raise ValueError(f"`result` did not succeed, so it has no intervals. {result.message}")
+    if "l1" in (problem := fit.state.problem).arguments:
+        raise ValueError("With `l1`, f is no likelihood. Fit again without it, with the zeros as `fixed`.")
+    function, level = fit.function, level if isinstance(level, jax.Array) else np.asarray(level, problem.space.dtype)
+    if problem.f_scale is not None and all(each.primitive.name != "while" for each in equations(program.jaxpr)):
+        problem = problem._replace(form=dataclasses.replace(problem.form, has_jacobian=False))  # reverse mode will do
+        function = trace_functions(fit.state._replace(problem=problem), fun, constraints, args)[1].function
+    found = program.jit(find)(fit, function, level)
+    if not isinstance(found.status, jax.core.Tracer) and Status.INVALID_INPUT in np.asarray(found.status):
+        raise ValueError(
+            "`result` is not the minimum of this `fun` with these `args`, or is too rough a one; or it leaves no "
+            "degree of freedom to estimate the errors from; or its robust loss takes most points for outliers."
+        )
+    return found
+
+
+def _summary(profile: Profile, level: Array, ends: End, points: Array, shape: tuple[int, ...]) -> Edge:
+    """A lower minimum voids every end."""
+    fit, is_lower = profile.fit, ends.status == Status.LOWER_MINIMUM.value
+    value, lowest = fit.quantities(fit.x)[0], jnp.where(is_lower.any(), ends.x[jnp.argmax(is_lower)], fit.x)
+    status = jnp.where(is_lower.any(), Status.LOWER_MINIMUM.value, ends.status).reshape(shape)
+    points = jnp.where(is_lower.any(), jnp.nan, points)
+    return Edge(fit.space, fit.state.problem.space, fit.name, level, profile.radius, value, lowest, points, status)
+
+
+def _is_found(status: Array) -> Array:
+    return (status == Status.CONVERGED.value) | (status == Status.AT_BOUND.value)
+
+
+@of_the_solver
+def _intervals(fit: Likelihood, function: Hoisted, level: Array) -> Edge:
+    profile, k = Profile.of(fit, function, level, 1), fit.space.size
+    x, places, signs = profile.fit.x, np.tile(np.arange(k), 2), np.repeat(np.array([-1, 1], fit.x.dtype), k)
+
+    def end(each: tuple[Array, Array]) -> tuple[End, Array]:
+        weights = jnp.where(jnp.arange(k) == each[0], each[1], 0)[None]
+        found = find_end(profile, weights, x[:0], x)
+        return found, each[1] * profile.fit.quantities(found.x, weights)[0][0]
+
+    # Each search has some n × n arrays.
+    ends, values = lax.map(end, (places, signs), batch_size=min(2 * k, 1 + 2**22 // x.size**2))
+    missing = jnp.where(ends.status == Status.UNBOUNDED.value, signs * np.inf, jnp.nan)
+    return _summary(profile, level, ends, jnp.where(_is_found(ends.status), values, missing).reshape(2, k), (2, k))
+
+
+def _whitening(rows: Array) -> Array:
+    """A W for which W · rows has two orthonormal rows, unless they are nearly parallel."""
+    a, b = inverse_or_one(column_lengths(rows))
+    cosine = jnp.clip(dot(a * rows[0], b * rows[1]), -1 + 1e-6, 1 - 1e-6)
+    return jnp.array([[a, 0 * b], [-cosine * a / (sine := jnp.sqrt(1 - cosine**2)), b / sine]])
+
+
+@functools.cache
+def _contour_of(count: int) -> Callable[..., Edge]:
+    return functools.partial(_contour, count)
+
+
+@of_the_solver
+def _contour(count: int, fit: Likelihood, function: Hoisted, level: Array) -> Edge:
+    if fit.space.size != 2:
+        raise ValueError(f"For a contour, `of` must give two real scalars. It gives {fit.space.size} numbers.")
+    profile = Profile.of(fit, function, level, 2)
+    fit, places = profile.fit, jnp.arange(count)
+    axes = matmul(fit.quantities(fit.x)[1], profile.Z)
+
+    def with_point(i: Array, carry: tuple[End, Array, Array]) -> tuple[End, Array, Array]:
+        (ends, points, following), is_extreme = carry, i < 4
+        sides = jnp.where((places < i)[:, None], points[following] - points, 0)
+        W = jnp.where(is_extreme, _whitening(axes), _whitening(sides.T))
+        chords = matmul(sides, W.T)
+        angles = jnp.arctan2(chords[:, 1], chords[:, 0])
+        turns = jnp.where(places < i, jnp.abs(jnp.sin((angles[following] - angles) / 2)), 0)
+        # A chord misses an area of about its square times the turns at its ends.
+        areas, is_found = jnp.sum(chords**2, axis=1) * (0.02 + turns.at[following].add(turns)), _is_found(ends.status)
+        longest = jnp.argmax(jnp.where(is_found & is_found[following], areas, 0))
+        before, after = jnp.where(is_extreme, i - 1, longest), jnp.where(is_extreme, 0, following[longest])
+        angle = jnp.where(is_extreme, jnp.pi / 2 * (i + 1), angles[longest]).astype(W.dtype)
+        outward, along = matmul(jnp.array([[jnp.sin(angle), -jnp.cos(angle)], [jnp.cos(angle), jnp.sin(angle)]]), W)
+        along, middle = jnp.where(is_extreme, 0, along), (points[before] + points[after]) / 2
+        start = jnp.where(is_extreme, fit.x, (ends.x[before] + ends.x[after]) / 2)
+        # Once an extreme point is missing, the others have no place.
+        status = jnp.max(jnp.where((places < jnp.minimum(i, 4)) & ~is_found, ends.status, profile.status))
+        end = find_end(profile._replace(status=status), jnp.stack([outward, along]), dot(along, middle)[None], start)
+        point = jnp.where(_is_found(end.status) | is_extreme, fit.quantities(end.x)[0], middle)
+        ends = End(ends.x.at[i].set(end.x), ends.status.at[i].set(end.status))
+        return ends, points.at[i].set(point), following.at[before].set(i).at[i].set(after)
+
+    blank = (
+        End(jnp.zeros((count, fit.x.size), axes.dtype), jnp.zeros(count, jnp.int32)),
+        jnp.zeros((count, 2), axes.dtype),
+    )
+    ends, points, following = fori_loop(count, with_point, (*blank, 0 * places))
+    order = lax.scan(lambda i, _: (following[i], i), places[0], length=count)[1]
+    ends = ends._replace(
+        status=jnp.where(_is_found(ends.status[:4]).all(), ends.status, ends.status[3])[order], x=ends.x[order]
+    )
+    return _summary(profile, level, ends, jnp.where(_is_found(ends.status)[:, None], points[order], jnp.nan), (count,))
