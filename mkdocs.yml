@@ -12,12 +12,13 @@ nav:
   - index.md
   - start.md
   - faq.md
-  - Problems: [guide.md, least_squares.md, errors.md, constraints.md, sparse.md, roots.md, derivatives.md]
+  - Problems: [guide.md, least_squares.md, errors.md, intervals.md, constraints.md, sparse.md, roots.md, derivatives.md]
   - Running: [methods.md, speed.md, scaling.md, watching.md, stepwise.md, saving.md]
   - Other libraries: [scipy.md, optax.md, optimistix.md, jaxopt.md]
   - Notebooks:
       - notebooks/first_steps.md
       - notebooks/curve_fits.md
+      - notebooks/intervals.md
       - notebooks/constraints.md
       - notebooks/lasso.md
       - notebooks/hyperparameters.md
@@ -31,6 +32,7 @@ nav:
       - benchmarks/evaluations.md
       - benchmarks/real_data.md
       - benchmarks/fits.md
+      - benchmarks/intervals.md
       - benchmarks/constraints.md
       - benchmarks/adapters.md
 

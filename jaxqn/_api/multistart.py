@@ -59,9 +59,7 @@ def multistart(
     xp: Any = jnp if any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((arrays, boxes, box, key))) else np
 
     def flat(leaves: list[Any]) -> Any:
-        return xp.concatenate(
-            [xp.broadcast_to(a, like.shape).ravel() for a, like in zip(leaves, space.leaves, strict=True)]
-        )
+        return xp.hstack([xp.broadcast_to(a, b.shape).ravel() for a, b in zip(leaves, space.leaves, strict=True)])
 
     x, is_fixed = flat(arrays).astype(space.dtype), flat(box.fixed) if box and box.fixed else False
     sides = xp.array([[flat(side) for side in each] for each in boxes if each], space.dtype)
@@ -69,9 +67,7 @@ def multistart(
     has_range = xp.isfinite(lower) & xp.isfinite(upper) & (lower <= upper)
     if xp is np and not has_range.all():
         name = space.name_of(int(np.argmin(has_range)))
-        raise ValueError(
-            f"x{name} has no finite range to start within. Pass within=(lower, upper), inside any `bounds`."
-        )
+        raise ValueError(f"x{name} has no finite range to start in. Pass within=(lower, upper), inside any `bounds`.")
     shift = 0 if key is None else xp.asarray(jax.random.uniform(key, lower.shape, space.dtype))
     shares = (_spread(count - 1, x.size).astype(space.dtype) + shift) % 1
     points = xp.where(has_range.all(), xp.vstack([x, lower + shares * (upper - lower)]), np.nan)

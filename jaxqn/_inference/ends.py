@@ -12,11 +12,11 @@ from jax import Array, lax
 from jaxqn._algebra.matrices import cholesky_solve, dot, epsilon, inverse_or_one, matmul, matvec
 from jaxqn._algebra.pytrees import Record, while_loop
 from jaxqn._algebra.vectors import random_like
-from jaxqn._inference.likelihood import SIGNIFICANT, Profile, Sample
+from jaxqn._inference.profile import SIGNIFICANT, Profile, Sample
 from jaxqn._jax.control import Body, Lanes, iterate, select
 from jaxqn._jax.tracing import is_light
 from jaxqn._problems.point import column_lengths
-from jaxqn._status import Status, first_of, status_of
+from jaxqn._status import Status, status_of
 
 # Of a step, in standard errors. The error that it leaves in the end is about its square.
 TOLERANCE = 3e-3
@@ -93,8 +93,8 @@ def find_end(profile: Profile, weights: Array, held: Array, x: Array) -> End:
     (values, J), (_, J_nearby) = (profile.fit.quantities(each, weights) for each in (profile.fit.x, nearby))
     errors = column_lengths(matmul(jnp.stack([J[0], J_nearby[0]]), profile.Z))
     x, zero, no = jnp.where(errors[0] > 0.1 * errors[1], x, nearby), jnp.zeros((), x.dtype), jnp.array(False)
-    goal = Goal(weights, *(jnp.append(held, side) for side in profile.limits), values[0], jnp.nanmax(errors))
-    rows = jnp.zeros(1 + goal.lower.size, x.dtype)
+    lower, upper = (jnp.append(held, side) for side in profile.limits)
+    goal, rows = Goal(weights, lower, upper, values[0], jnp.nanmax(errors)), jnp.zeros(1 + lower.size, x.dtype)
     at, failed = Sample(x, zero, 0 * x, rows, jnp.outer(rows, x)), End(x, jnp.int32(Status.NO_PROGRESS))
     step = Step(0 * x, rows, rows[1:].astype(jnp.int32), zero, zero, no, no)
     search = Search(goal, profile.status, failed, at, profile.Z, step, zero + 1, x, jnp.int32(0))
@@ -120,7 +120,8 @@ def _one_pass(flow: Lanes, profile: Profile, search: Search, live: Array) -> tup
     accepted = curving <= 2 * dot(u, u) + SIGNIFICANT + 3 * profile.noise_at(old, known)
     accepted &= jnp.abs(curving - 0.5 * dot(s, y)) <= 0.3 * jnp.maximum(1, old.F)
     # q must grow if it is meant to, which it does not beyond a pole or a maximum.
-    accepted &= (rates[0] <= 0) | (changes[0] >= 0.1 * rates[0] - jnp.where(old.F > 0.9, 0.05 * distance, 0))
+    rounding = 4 * epsilon(s) * (jnp.abs(old.rows[0]) + dot(jnp.abs(old.gradients[0]), jnp.abs(old.x)))
+    accepted &= (rates[0] <= 0) | (changes[0] + rounding >= 0.1 * rates[0] - jnp.where(old.F > 0.9, 0.05 * distance, 0))
     Z = _updated(search.Z, u, matvec(search.Z.T, y), dot(s, new.g - old.g))
     # The first step is uneven, or else it might stay on a ridge of symmetry.
     step = model_step(goal, new, Z, search.step.sides, jnp.where(first, 0.05 * random_like(new.x), 0))
@@ -135,7 +136,7 @@ def _one_pass(flow: Lanes, profile: Profile, search: Search, live: Array) -> tup
         sides = jnp.where(share == 1, step.sides[-at.x.size :], 0)
         trial = jnp.where(sides < 0, lower, jnp.where(sides > 0, upper, trial))
     judged = _verdict(profile, search._replace(at=at, step=step, trial=trial))
-    status, otherwise = select(accepted & ~first & step.is_exact, judged, (search.status, search.otherwise))
+    otherwise, status = select(accepted & ~first & step.is_exact, judged, (search.otherwise, search.status))
     trial = jnp.where(status == Status.LOWER_MINIMUM.value, at.x, trial)
     return select(live, Search(goal, status, otherwise, at, Z, step, share, trial, search.passes + 1), search), None
 
@@ -148,8 +149,8 @@ def _updated(Z: Array, u: Array, y: Array, of_F: Array) -> Array:
     return jnp.where(jnp.isfinite(update).all(), Z + update, Z)
 
 
-def _verdict(profile: Profile, search: Search) -> tuple[Array, End]:
-    """The status; and what is known of an end at infinity, or at an extreme of q, which no step can reach."""
+def _verdict(profile: Profile, search: Search) -> tuple[End, Array]:
+    """What is known of an end at infinity, or at an extreme of q, which no step can reach; and the status."""
     goal, at, step, a = search.goal, search.at, search.step, search.at.gradients[0]
     lower, upper = profile.box
     # In the metric of the minimum, since an update may have made the steps too short.
@@ -157,7 +158,7 @@ def _verdict(profile: Profile, search: Search) -> tuple[Array, End]:
     lengths = column_lengths(matmul(jnp.vstack([at.g, left, at.gradients]), profile.Z))
     is_met = jnp.maximum(goal.lower - at.rows[1:], at.rows[1:] - goal.upper) <= TOLERANCE * lengths[3:]
     is_inside, noise = is_met.all() & (at.F <= 1), profile.noise_at(at, step.multipliers)
-    is_lower = is_met[len(goal.weights) - 1 :].all() & (-SIGNIFICANT - 3 * noise - TOLERANCE * lengths[0] > at.F)
+    is_lower = is_met[len(goal.weights) - 1 :].all() & (at.F + 3 * noise + TOLERANCE * lengths[0] < -SIGNIFICANT)
     distance, mu = at.rows[0] - goal.centre, step.multipliers[0]
     span, most = mu * jnp.abs(distance), jnp.minimum(3 * noise, 0.1)
     is_found = (jnp.linalg.norm(step.u) <= TOLERANCE * step.slope + most) & (mu > 0)
@@ -175,14 +176,11 @@ def _verdict(profile: Profile, search: Search) -> tuple[Array, End]:
     has_passed &= search.otherwise.status == Status.AT_BOUND.value
     known = status_of((is_open, Status.UNBOUNDED), (is_level, Status.AT_BOUND), (has_passed, Status.NO_PROGRESS))
     otherwise = select(known != Status.RUNNING.value, End(at.x, known), search.otherwise)
-    status = status_of(
+    is_held = step.is_blocked & is_inside & (jnp.abs(dot(a, search.trial - at.x)) <= TOLERANCE * goal.error)
+    return otherwise, status_of(
         (is_lower, Status.LOWER_MINIMUM),
-        (
-            step.is_blocked & is_inside & (jnp.abs(dot(a, search.trial - at.x)) <= TOLERANCE * goal.error),
-            Status.AT_BOUND,
-        ),
+        (is_held, Status.AT_BOUND),
         (is_found & is_sharp, Status.CONVERGED),
         (is_open & (distance > HORIZON * goal.error), Status.UNBOUNDED),
+        (is_found & (otherwise.status == Status.NO_PROGRESS.value), Status.ILL_CONDITIONED),
     )
-    is_blurred = is_found & (otherwise.status == Status.NO_PROGRESS.value)
-    return first_of(status, (is_blurred, Status.ILL_CONDITIONED)), otherwise

@@ -1,5 +1,6 @@
 """Plots: of a solve's convergence, a fit, profiles and contours."""
 
+import math
 import statistics
 from collections.abc import Callable
 from typing import Any
@@ -71,7 +72,7 @@ def _panels(axes: Any, count: int, **options: Any) -> Any:
     if axes is None:
         import matplotlib.pyplot as plt
 
-        rows, columns = -(-count // 3), min(count, 3)
+        columns = math.ceil(count / (rows := math.ceil(count / 3)))
         figure = plt.figure(figsize=(min(4.5 * columns, 10), 0.5 + 3 * rows), layout="constrained")
         axes = figure.subplots(rows, columns, squeeze=False, **options).ravel()
         for spare in axes[count:]:

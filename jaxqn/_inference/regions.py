@@ -18,7 +18,8 @@ from jaxqn._api.solve import trace_functions
 from jaxqn._checks import static_integer, transferring
 from jaxqn._eager.host import owns_the_run
 from jaxqn._inference.ends import End, find_end
-from jaxqn._inference.likelihood import Likelihood, Profile
+from jaxqn._inference.likelihood import Likelihood
+from jaxqn._inference.profile import Profile
 from jaxqn._jax.tracing import Hoisted, equations, of_the_solver
 from jaxqn._problems.point import column_lengths
 from jaxqn._problems.problem import ConstraintPair
@@ -186,17 +187,12 @@ def _contour(count: int, fit: Likelihood, function: Hoisted, level: Array) -> Ed
         # Once an extreme point is missing, the others have no place.
         status = jnp.max(jnp.where((places < jnp.minimum(i, 4)) & ~is_found, ends.status, profile.status))
         end = find_end(profile._replace(status=status), jnp.stack([outward, along]), dot(along, middle)[None], start)
-        point = jnp.where(_is_found(end.status) | is_extreme, fit.quantities(end.x)[0], middle)
+        point = jnp.where(_is_found(end.status), fit.quantities(end.x)[0], middle)
         ends = End(ends.x.at[i].set(end.x), ends.status.at[i].set(end.status))
         return ends, points.at[i].set(point), following.at[before].set(i).at[i].set(after)
 
-    blank = (
-        End(jnp.zeros((count, fit.x.size), axes.dtype), jnp.zeros(count, jnp.int32)),
-        jnp.zeros((count, 2), axes.dtype),
-    )
-    ends, points, following = fori_loop(count, with_point, (*blank, 0 * places))
+    blank = End(jnp.zeros((count, fit.x.size), axes.dtype), jnp.zeros(count, jnp.int32))
+    ends, points, following = fori_loop(count, with_point, (blank, jnp.zeros((count, 2), axes.dtype), 0 * places))
     order = lax.scan(lambda i, _: (following[i], i), places[0], length=count)[1]
-    ends = ends._replace(
-        status=jnp.where(_is_found(ends.status[:4]).all(), ends.status, ends.status[3])[order], x=ends.x[order]
-    )
+    ends = End(ends.x[order], jnp.where(_is_found(ends.status[3]), ends.status[order], ends.status[3]))
     return _summary(profile, level, ends, jnp.where(_is_found(ends.status)[:, None], points[order], jnp.nan), (count,))

@@ -231,13 +231,14 @@ def summary(state: SolverState, **fields: PyTree) -> str:
 
 
 def _distinct(state: SolverState, success: np.ndarray) -> str:
-    """The successes, by f. Two are one if their entries agree to 1%, or if both are tiny beside the starts."""
-    blocks, f, sizes = jax.device_get((state.point.x.blocks, state.point.f, state.scales.x))
+    """The successes, by f. Two are one if x agrees to 1% and f to four digits, or differs little beside the starts."""
+    blocks, f, (heights, sizes) = jax.device_get((state.point.x.blocks, state.point.f, state.scales))
     left, f = np.flatnonzero(success)[np.argsort(f.ravel()[success], kind="stable")], f.ravel()
     x, lines = np.hstack([block.reshape(f.size, -1) for block in blocks]), list[str]()
     while left.size and len(lines) < MOST_MINIMA:
         place, first = [int(i) for i in np.unravel_index(left[0], sizes.shape)], x[left[0]]
         is_same = np.isclose(x[left], first, 0.01, 1e-4 * max(np.median(sizes), np.abs(first).max())).all(axis=1)
+        is_same &= np.isclose(f[left], f[left[0]], 1e-4, 1e-6 * np.median(heights.ravel()[success]))
         lines.append(f"f = {f[left[0]]:.7g} from {is_same.sum()} of {f.size}, first at {place}")
         left = left[~is_same]
     return "\n".join(lines + [f"and higher ones from {left.size}"] * bool(left.size))

@@ -1,0 +1,109 @@
+"""The function that a confidence region is a level set of: its level, its curvature and its noise."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from jaxqn._algebra.matrices import dot, inverse_or_one, is_positive, matmul, matvec
+from jaxqn._algebra.pytrees import Record
+from jaxqn._algebra.vectors import random_like
+from jaxqn._inference.likelihood import Likelihood
+from jaxqn._jax.tracing import Hoisted
+from jaxqn._problems.problem import flatten
+from jaxqn._status import Status, status_of
+
+# A change of F by this moves an end by about 1% of its distance. Noise may move it by twice as much.
+SIGNIFICANT = 0.02
+
+
+class Sample(NamedTuple):
+    """At x. The rows are the combinations of the quantities, the constraints, and with a box the entries of x."""
+
+    x: Array
+    F: Array
+    g: Array
+    rows: Array
+    gradients: Array
+
+
+class Profile(Record):
+    """The likelihood as F = (f − its least value)/rise, which is 1 at the edge of the confidence region."""
+
+    fit: Likelihood
+    function: Hoisted  # the cheapest that gives f and its gradient
+    f_least: Array
+    rise: Array
+    radius: Array  # of the region in standard errors, if f were quadratic
+    Z: Array  # near the minimum, F(x + Zu) is about ½‖u‖²
+    noise: Array  # in F
+    status: Array  # `RUNNING`, unless no end can be found
+
+    @staticmethod
+    def of(fit: Likelihood, function: Hoisted, level: Array, dimensions: int) -> "Profile":
+        fit, function, level = lax.stop_gradient((fit, function, level.astype(fit.x.dtype)))
+        state, factor, x, space = fit.state, fit.factor(is_released=True), fit.x, fit.state.problem.space
+        half = 0.5 * squared_radius(level, dimensions, factor.spare)
+        rise, radius = half * factor.dispersion, jnp.sqrt(2 * half)
+        profile = Profile(fit, function, state.point.f, rise, radius, factor.Z, 0 * half, status_of())
+        # A singular direction may come to matter. It starts with a tenth of the size of its entries.
+        sizes = jnp.fmin(jnp.maximum(jnp.abs(x), 1 / factor.weights), profile.box[1] - profile.box[0])[:, None]
+        Z = jnp.sqrt(half) * factor.Z + 0.1 * factor.null * inverse_or_one(jnp.nanmax(abs(factor.null) / sizes, axis=0))
+
+        # The error of the trapezoidal rule is the noise, on steps where F curves little. The first has the length 0.
+        lengths = np.array([0, 20, 20, 20, 20, 2, 2, 2], x.dtype)[:, None] / (1000 * x.size**0.5)
+        points = jnp.clip(x + matmul(lengths * random_like(jnp.zeros((8, x.size), x.dtype)), Z.T), *profile.box)
+        near = jax.vmap(profile.at, (0, None))(points, jnp.zeros((1, fit.space.size), x.dtype))
+        curving = jnp.sum((near.g - near.g[0]) * (points - x), axis=1)
+        errors = jnp.where(jnp.abs(curving) < 2e-3, near.F - near.F[0] - matvec(points - x, near.g[0]) - curving / 2, 0)
+        noise = jnp.fmax(jnp.nanmax(jnp.abs(errors)), 0.5 * space.eps * jnp.abs(state.point.f) / rise)
+        left = matvec(Z.T, space.flatten(state.point.reduced.g)) / rise
+        is_valid = state.success & (level > 0) & (level < 1) & (True if factor.spare is None else factor.spare > 0)
+        status = status_of(
+            (~is_valid, Status.INVALID_INPUT),
+            (~is_positive(rise) | (noise > 5 * SIGNIFICANT) | ~factor.is_minimum, Status.ILL_CONDITIONED),
+            (~(jnp.abs(near.F[0]) + 0.5 * dot(left, left) <= SIGNIFICANT + 3 * noise), Status.INVALID_INPUT),
+        )
+        return profile._replace(f_least=state.point.f + rise * near.F[0], Z=Z, noise=noise, status=status)
+
+    @property
+    def box(self) -> tuple[Array, ...]:
+        problem, zero = self.fit.state.problem, self.fit.state.point.x.zeros_like()
+        return tuple(problem.space.flatten(zero + side) for side in (problem.box.lower, problem.box.upper))
+
+    @property
+    def limits(self) -> list[Array]:
+        """The lower and the upper ones of the constraints and of the box."""
+        problem, dtype = self.fit.state.problem, self.rise.dtype
+        sides = (np.repeat(np.array(side, dtype), problem.counts) for side in ([0, 0], [0, np.inf]))
+        return [jnp.append(a, b if problem.box.is_given else b[:0]) for a, b in zip(sides, self.box, strict=True)]
+
+    def at(self, x: Array, weights: Array) -> Sample:
+        problem, space = self.fit.state.problem, self.fit.state.problem.space
+        evaluation, parts = self.function(space.unflatten(x)), [self.fit.quantities(x, weights)]
+        parts += [] if evaluation.A is None else [(flatten(evaluation.c, x.dtype), space.matrix(evaluation.A))]
+        parts += [(x, jnp.eye(x.size, dtype=x.dtype))] * problem.box.is_given
+        rows, gradients = map(jnp.concatenate, zip(*parts, strict=True))
+        # The slope along a fixed entry need not be finite.
+        g, gradients = (jnp.where(self.box[0] < self.box[1], a, 0) for a in (space.flatten(evaluation.g), gradients))
+        return Sample(x, (evaluation.value.astype(x.dtype) - self.f_least) / self.rise, g / self.rise, rows, gradients)
+
+    def noise_at(self, at: Sample, multipliers: Array) -> Array:
+        """With what the rounding of x and of the rows adds."""
+        terms = dot(jnp.abs(at.g), jnp.abs(at.x)) + dot(jnp.abs(multipliers), jnp.abs(at.rows))
+        return self.noise + 0.25 * self.fit.state.problem.space.eps * terms
+
+
+def squared_radius(level: Array, dimensions: int, spare: Array | None) -> Array:
+    """The quantile of χ², or of F times the dimensions."""
+    w = ndtri((1 - level) / 2) ** 2 if dimensions == 1 else -2 * jnp.log1p(-level)
+    if spare is not None and dimensions == 1:
+        # For Student's t, √(ν log(1 + t²/ν)) has a density that is nearly normal. Its tail is summed by midpoints.
+        edges = jnp.linspace(8, 0, 513, dtype=level.dtype)[1:]
+        squares = (edges + 8 / 1024) ** 2
+        tails = jnp.cumsum(jnp.exp(-squares / 2) * jnp.sqrt(-squares / jnp.expm1(-squares / spare)))
+        w = jnp.interp(jnp.log1p(-level), jnp.log(tails / tails[-1]), edges) ** 2
+    return w if spare is None else spare * jnp.expm1(w / spare)
