@@ -11,6 +11,7 @@ MODULES = (
     *("first_answer", "iteration_time", "small_solves", "batches", "large_problems", "optax_loops", "derivatives"),
     *("success", "evaluations", "paper_claims", "real_data", "least_squares", "l1_penalties", "roots"),
     "intervals",
+    "sparse",
     *("constrained_evaluations", "constrained_time", "peer_tests"),
 )
 

@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
         AT_BOUND: An end of an interval is as far as the bounds, the constraints or the range of `of` let it go.
         LOWER_MINIMUM: The search for an interval has met a lower f than the result's.
         INVALID_INPUT: A traced `level` is not in (0, 1), or the result is no minimum that could have intervals.
+        WRONG_SPARSITY: The Jacobian has an entry that `jac_sparsity` lacks.
     """
 
     RUNNING = -1
@@ -48,6 +49,7 @@ class Status(enum.IntEnum):
     AT_BOUND = 12
     LOWER_MINIMUM = 13
     INVALID_INPUT = 14
+    WRONG_SPARSITY = 15
 
 
 Case = tuple[Array, Status]  # a condition, and the status that it calls for

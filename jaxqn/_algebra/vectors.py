@@ -141,6 +141,16 @@ class Rows(Record):
     def __abs__(self) -> "Rows":
         return Rows(tuple(map(jnp.abs, self.blocks)))
 
+    def __sub__(self, other: "Rows") -> "Rows":
+        return Rows((Vector(self.blocks) - Vector(other.blocks)).blocks)
+
+    def above(self, other: "Rows") -> "Rows":
+        return Rows.stacked(self, other)
+
+    def map(self, function: Callable[..., Array], *vectors: Vector) -> "Rows":
+        """Apply it to each entry, and to the entries of the vectors in its column."""
+        return Rows(Vector(self.blocks).map(lambda rows, *v: function(rows, *(a[None] for a in v)), *vectors).blocks)
+
     def taken(self, indices: Array) -> "Rows":
         return Rows(tuple(block[indices] for block in self.blocks))
 
@@ -190,7 +200,7 @@ class Rows(Record):
 
     def scaled(self, diagonal: Vector) -> "Rows":
         """Each row times a vector, entry by entry."""
-        return Rows(Vector(self.blocks).map(lambda rows, d: rows * d[None], diagonal).blocks)
+        return self.map(operator.mul, diagonal)
 
     def each_times(self, factors: Array) -> "Rows":
         return Rows(tuple(rows * factors.reshape(-1, *(1,) * (rows.ndim - 1)) for rows in self.blocks))

@@ -7,7 +7,8 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from jaxqn._algebra.pytrees import PyTree
-from jaxqn._api.solve import Arguments, checked_guess, checked_problem, solve
+from jaxqn._api.solve import Arguments, checked_guess, checked_problem
+from jaxqn._api.sparsity import solve_sparsely
 from jaxqn._checks import OF_LEAST_SQUARES, OF_MINIMIZE, OF_ROOT, one_of, tolerance, translating
 from jaxqn._driver.state import Implicit, Solver
 from jaxqn._least_squares.levenberg_marquardt import LevenbergMarquardt, RootLevenbergMarquardt
@@ -29,6 +30,7 @@ def minimize(
     bounds: Any = None,
     equality: Callable[..., Any] | None = None,
     inequality: Callable[..., Any] | None = None,
+    jac_sparsity: Any = None,
     l1: Any = None,
     fixed: Any = None,
     gtol: ArrayLike | None = None,
@@ -57,6 +59,8 @@ def minimize(
             1-D `x0` also a `scipy.optimize.Bounds`, or one `(min, max)` pair for each variable.
         equality: `equality(x, *args)` gives a pytree that must become zero.
         inequality: `inequality(x, *args)` gives a pytree whose every entry must become ≥ 0.
+        jac_sparsity: The pattern of the constraints' Jacobian, as a SciPy sparse or boolean array; or "detect". Its
+            rows are the equalities and then the inequalities, and its columns are in the order of `ravel_pytree`.
         l1: Weights w ≥ 0 that add Σwᵢ|xᵢ| to f: a scalar, or the pytree of `x0` or a prefix. Zeros are exact.
             `result.fun` includes the penalty, and `result.jac` does not.
         fixed: Booleans, as the pytree of `x0` or a prefix. Those entries stay as they are in `x0`. A leaf
@@ -100,7 +104,7 @@ def minimize(
     problem, arrays = checked_problem(form, x0, bounds, fixed, l1, constraints.given)
     limits = Limits.checked(problem.space.dtype, gtol, ftol, max_step, maxiter, maxfun)
     arguments = checked_arguments(problem, arrays, limits, ctol, method, hess_inv0, trace, derivative)
-    return solve(arguments, fun, constraints, args, callback, progress)
+    return solve_sparsely(arguments, jac_sparsity, fun, constraints, args, callback, progress)
 
 
 def checked_arguments(
@@ -137,6 +141,7 @@ def least_squares(
     method: str | Method = "auto",
     bounds: Any = None,
     fixed: Any = None,
+    jac_sparsity: Any = None,
     loss: str = "linear",
     f_scale: ArrayLike = 1.0,
     gtol: ArrayLike | None = None,
@@ -158,6 +163,7 @@ def least_squares(
         residuals: `residuals(x, *args)` gives r: any pytree of arrays. A complex entry counts as two.
         method: "lm", or a method of `minimize`, which forms no Jacobian. "auto" is "lm" up to 300
             variables, and beyond that the default of `minimize`.
+        jac_sparsity: The Jacobian's pattern, or "detect". With it, "auto" is "lm" at any size.
         loss: ρ, by SciPy's name: "linear", "soft_l1", "huber", "cauchy" or "arctan".
         f_scale: C, the size beyond which a residual counts as an outlier.
         gtol: Stop when no entry of the projected gradient is larger. 0 runs until rounding prevents
@@ -183,10 +189,12 @@ def least_squares(
         options = registry.options_of(method, Method, LevenbergMarquardt)
         form = Form("least-squares", bool(has_aux), loss=loss, has_jacobian=not isinstance(options, Method))
         own = problem._replace(form=form, f_scale=C)
-        arguments = Arguments(Solver.of(own, options, derivative, trace), arrays, limits, own)
-        return solve(arguments, residuals, NO_CONSTRAINTS, args, callback, progress)
+        solver = Solver.of(own, options, derivative, trace, is_sparse=jac_sparsity is not None)
+        arguments = Arguments(solver, arrays, limits, own)
+        return solve_sparsely(arguments, jac_sparsity, residuals, NO_CONSTRAINTS, args, callback, progress)
 
-    if isinstance(method, str) and method.lower() == "auto" and problem.space.size <= MOST_FOR_JACOBIAN:
+    has_room = problem.space.size <= MOST_FOR_JACOBIAN or jac_sparsity is not None
+    if isinstance(method, str) and method.lower() == "auto" and has_room:
         with contextlib.suppress(JacobianTooLargeError):
             return solved_by("lm")
     return solved_by(method)
@@ -199,6 +207,7 @@ def root(
     args: Any = (),
     *,
     method: str | RootMethod = "broyden",
+    jac_sparsity: Any = None,
     tol: ArrayLike | None = None,
     maxiter: ArrayLike | None = None,
     maxfun: ArrayLike | None = None,
@@ -216,6 +225,7 @@ def root(
         args: Further arguments of `fun`. Anything but a tuple counts as one argument.
         method: "broyden" or "multisecant", or an object such as `jaxqn.Broyden(memory=40)`, which need no
             derivative; or "lm", the step of `least_squares`, which forms the Jacobian.
+        jac_sparsity: For "lm": the Jacobian's pattern or "detect", as for `minimize`.
         tol: Stop when no entry of F is larger. None does not depend on the scale of F: each entry
             must be as small as a relative change of ε^⅔ in x makes it.
         maxiter: The most iterations.
@@ -239,5 +249,6 @@ def root(
     problem, arrays = checked_problem(form, x0)
     limits = Limits.checked(problem.space.dtype, None, None, None, maxiter, maxfun)
     limits = limits._replace(gtol=tolerance("tol", tol, problem.space.dtype))
-    arguments = Arguments(Solver.of(problem, options, derivative, trace), arrays, limits, problem)
-    return solve(arguments, fun, NO_CONSTRAINTS, args, callback, progress)
+    solver = Solver.of(problem, options, derivative, trace, is_sparse=jac_sparsity is not None)
+    arguments = Arguments(solver, arrays, limits, problem)
+    return solve_sparsely(arguments, jac_sparsity, fun, NO_CONSTRAINTS, args, callback, progress)

@@ -34,7 +34,7 @@ def start(solver: Solver, problem: Problem, x0: Vector, limits: Limits, guess: O
     x0 = select(is_valid, problem.box.clip(x0), x0)
     blank, (problem, limits) = problem.blank(x0), jax.tree.map(jnp.asarray, (problem, limits))
     nit, nfev, passes = (jnp.zeros((), jnp.int32) for _ in range(3))
-    status, trial = status_of((~is_valid, Status.INVALID_BOUNDS)), checked_lanes(solver, x0.map(jnp.copy))
+    status, trial = status_of((~is_valid, Status.INVALID_BOUNDS)), checked_lanes(solver, problem, x0.map(jnp.copy))
     parts = solver.stepper.start(blank, guess), solver.rule.start(x0, guess), passes
     scales = Scales(jnp.zeros((), x0.dtype), x0.max_norm())
     trace = None if solver.trace is None else empty_trace(solver.trace, x0.dtype)
@@ -97,7 +97,7 @@ def run(
         if any(e.primitive.name.startswith(("gather", "scatter", "dynamic_")) for e in equations(objective)):
             # For `checkify` to test the indices at both ends. Without it these are dead, and are not compiled.
             jax.lax.map(lambda x: evaluate(x), jax.tree.map(lambda *ends: jnp.stack(ends), start, state.point.x))
-    return state._replace(trial=checked_lanes(state.solver, state.trial))
+    return state._replace(trial=checked_lanes(state.solver, state.problem, state.trial))
 
 
 def tell(state: SolverState, evaluation: Evaluation) -> SolverState:
@@ -134,6 +134,9 @@ class Event(Record):
 @of_the_solver
 def _stepped(flow: Lanes, state: SolverState, evaluation: Evaluation, live: Array) -> tuple[SolverState, Event]:
     """The stepper's part of a pass, and those tests of the rule that are cheap."""
+    if (is_off := evaluation.is_off_pattern) is not None:  # the trial stays, for a new detection
+        state = state._replace(status=jnp.where(live & is_off, Status.WRONG_SPARSITY.value, state.status))
+        live &= ~is_off
     (stepper, rule), problem, before = (state.solver.stepper, state.solver.rule), state.problem, state.point
     trial = problem.point(state.trial, evaluation, before, state.scales, state.limits.gtol is not None)
     first, is_new = state.passes == 0, state.nfev == 0
@@ -163,6 +166,7 @@ def _stepped(flow: Lanes, state: SolverState, evaluation: Evaluation, live: Arra
 def _checked(flow: Lanes, state: SolverState, event: Event, live: Array) -> SolverState:
     """The check of success, if it is due; and the limits."""
     if isinstance(rule := state.solver.rule, SecondOrder):
+        live = live if state.problem.pattern is None else live & (state.status != Status.WRONG_SPARSITY.value)
         known = state.scales, state.limits, state.problem, state.best
         context = Context(flow, live, state.passes == 1, event.eps, *known)
         points = event.before, event.trial, state.point

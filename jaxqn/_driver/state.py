@@ -72,12 +72,13 @@ class Solver:
         is_warm: bool = False,
         tolerances: Tolerances | None = None,
         max_trials: int | None = None,
+        is_sparse: bool = False,
     ) -> "Solver":
         if not isinstance(derivative, Implicit | None):
             raise TypeError(f"`derivative` must be a jaxqn.Implicit or None, not {derivative!r}.")
         advice = "`trace` is the number of iterations to keep, such as trace=1000, or None."
         length = None if trace is None else static_integer("trace", trace, advice=advice)
-        algorithm, tolerances = registry.algorithm_of(options, problem.space), tolerances or Tolerances()
+        algorithm, tolerances = registry.algorithm_of(options, problem.space, is_sparse), tolerances or Tolerances()
         stepper = registry.stepper_of(algorithm, problem.arguments, max_trials)
         rule = (BackwardError if problem.is_root else Rule)(tolerances)
         rule = SecondOrder(tolerances, stepper, is_warm) if isinstance(stepper, Minimiser) else rule
@@ -140,9 +141,10 @@ class SolverState(Record):
 MOST_BYTES = 64e9
 
 
-def checked_lanes(solver: Solver, x: Vector) -> Vector:
+def checked_lanes(solver: Solver, problem: Problem, x: Vector) -> Vector:
     """The same x. Only a `vmap` that maps it can tell how many lanes there are."""
-    return _counted(x, x.size**2 * x.dtype.itemsize, 1) if registry.entry_of(solver.options).is_dense else x
+    is_dense = registry.entry_of(solver.options).is_dense and not problem.is_sparse
+    return _counted(x, x.size**2 * x.dtype.itemsize, 1) if is_dense else x
 
 
 def _counted(x: Vector, each: int, lanes: int) -> Vector:

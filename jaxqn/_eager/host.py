@@ -80,7 +80,8 @@ class HostSolve:
 def suits_numpy(state: SolverState) -> bool:
     """Whether a state is small, and of dtypes that NumPy has."""
     leaves = jax.tree.leaves(state)
-    return sum(leaf.size for leaf in leaves) <= MOST_ENTRIES and all(isinstance(a.dtype, np.dtype) for a in leaves)
+    is_small = sum(leaf.size for leaf in leaves) <= MOST_ENTRIES and not state.problem.is_sparse
+    return is_small and all(isinstance(a.dtype, np.dtype) for a in leaves)
 
 
 def _plain_pass(state: SolverState, evaluation: Evaluation, flow: Lanes | None = None) -> tuple:

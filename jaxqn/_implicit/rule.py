@@ -105,7 +105,7 @@ class Condition:
         hessian = hessian_at(x)
         if multipliers is not None:
             is_smooth &= ~self.has_cancelled(fixed_inputs, hessian)
-        forward, backward = self._reduced_inverse(hessian, hessian_at)
+        forward, backward = self.reduced_inverse(hessian, hessian_at)
         solve = functools.partial(self._solve, forward, hessian, is_smooth, False)
         solve_transposed = functools.partial(self._solve, backward, hessian, is_smooth, True)
         return lax.custom_linear_solve(matrix, right, solve, solve_transposed, symmetric=not self.problem.is_root)
@@ -165,7 +165,7 @@ class Condition:
 
         return conjugate_inverse(products, space.flatten(x), space.flatten(self.point.reduced.g))
 
-    def _reduced_inverse(self, hessian: Map, hessian_at: Callable[[Vector], Map]) -> linear.Inverse:
+    def reduced_inverse(self, hessian: Map, hessian_at: Callable[[Vector], Map]) -> linear.Inverse:
         solver, point, P, Q, space = self.state.solver, self.point, self.tangential, self.reduced, self.problem.space
         symmetric = not self.problem.is_root
         if space.size <= linear.DIRECT_LIMIT:
@@ -322,7 +322,7 @@ def keeps_active_set(condition: Condition, inputs_at: Callable[[list[Array]], In
     free = where(weak_sides[0] | weak_sides[1], zero + 1, active.free)
     strong = active._replace(is_active=active.is_active & ~is_weak, free=free).factored(at.A)
     # Equalities that are redundant are taken to stay so, unless only bounds make them so.
-    must_stay = is_weak | (strong.is_active & (is_inequality | ~jnp.any(strong.T != 0, axis=1)))
+    must_stay = is_weak | (strong.is_active & (is_inequality | ~strong.is_seen))
 
     def slacks(theta: list[Array]) -> tuple[Array, tuple[Vector, Vector], Vector]:
         """Also x, with the entries that follow their bounds."""

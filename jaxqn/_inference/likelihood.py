@@ -23,7 +23,7 @@ from jaxqn._implicit.rule import Condition, Inputs
 from jaxqn._jax.tracing import Hoisted, Program, hoist
 from jaxqn._methods.registry import DENSE_LIMIT
 from jaxqn._problems.problem import CONVEX_LOSSES, ConstraintPair, checked_arrays, flatten, unless_reverse_only
-from jaxqn._results.covariance import Covariance, Factor, of_jacobian, of_residuals
+from jaxqn._results.covariance import Covariance, Factor, by_solves, of_jacobian, of_residuals
 from jaxqn._results.result import Result
 
 
@@ -36,16 +36,21 @@ class Likelihood(Record):
 
     @staticmethod
     def checked(
-        fun: Any, result: Result, args: Any, constraints: ConstraintPair, of: Any, absolute_sigma: bool
+        fun: Any, result: Result, args: Any, constraints: ConstraintPair, of: Any, absolute_sigma: bool, is_dense: bool
     ) -> tuple[Program, "Likelihood"]:
+        """If it `is_dense`, the function has no pattern."""
         if not isinstance(result, Result):
             raise TypeError(f"`result` must be what jaxqn.minimize returned, not {type(result).__name__}.")
         state = going_on(result.state, constraints)
         problem, space, quantities = state.problem, state.problem.space, None
         if problem.is_root:
             raise TypeError("`result` is that of a root, which has no covariance. Pass one of jaxqn.minimize.")
-        if space.size > DENSE_LIMIT:
-            raise ValueError(f"A covariance is an n × n matrix, with a limit of n = {DENSE_LIMIT}; x has {space.size}.")
+        is_dense |= not problem.is_sparse
+        if space.size > DENSE_LIMIT and (is_dense or of is None):
+            raise ValueError(
+                f"A covariance is an n × n matrix, with a limit of n = {DENSE_LIMIT}; x has {space.size}. "
+                "After a solve with `jac_sparsity`, covariance(..., of=...) forms none."
+            )
         if of is not None:
             if not callable(of):
                 raise TypeError(f"`of` must be a function of x, such as `lambda x: x[0] / x[1]`; not {of!r}.")
@@ -56,9 +61,8 @@ class Likelihood(Record):
             if (space := Space.of_shapes(shapes, "of(x)")).size > DENSE_LIMIT:
                 raise ValueError(f"`of` may give {DENSE_LIMIT} numbers at most, and gives {space.size}.")
         form = dataclasses.replace(problem.form, has_jacobian=problem.f_scale is not None)
-        program, traced, _ = trace_functions(
-            state._replace(problem=problem._replace(form=form)), fun, constraints, args
-        )
+        problem = problem._replace(form=form, pattern=None if is_dense else problem.pattern)
+        program, traced, _ = trace_functions(state._replace(problem=problem), fun, constraints, args)
         return program, Likelihood(state, traced.function, quantities, space, bool(absolute_sigma))
 
     @property
@@ -78,15 +82,27 @@ class Likelihood(Record):
 
         return flat(x), weights if self.of is None and weights is not None else jax.jacfwd(flat)(x)
 
-    def factor(self, *, is_released: bool) -> Factor:
-        """If the active bounds and constraints are released, the curvature may be negative. Its size then counts."""
+    def factor(self, *, is_released: bool, G: Any = None) -> Factor:
+        """If the active bounds and constraints are released, the curvature may be negative. Its size then counts.
+
+        For a sparse problem it is the factor of the quantities, and G multiplies by their Jacobian.
+        """
         state, space, condition = self.state, self.state.problem.space, Condition(self.state)
         if is_released:
             condition.release()
         if (fit := self.function(state.point.x).fit) is not None:
             free, loss = space.flatten(condition.free(state.point.x.zeros_like() + 1)) > 0, state.problem.form.loss
-            return of_jacobian(fit, free, None) if self.absolute_sigma else of_residuals(fit, free, loss)
+            return of_jacobian(fit, free, None, G) if self.absolute_sigma else of_residuals(fit, free, loss, G)
         known, inverse = (Inputs(self.function, state.problem.given_box, None), condition.active.multipliers), None
+        if G is not None:
+            hessian_at = functools.partial(condition.hessian, *known)
+            along, _ = condition.reduced_inverse(hessian_at(state.point.x), hessian_at)
+
+            def solve(g: Array) -> tuple[Array, Array]:
+                v, is_solved = along(condition.reduced(space.unflatten(g)))
+                return space.flatten(condition.tangential(v)), is_solved
+
+            return by_solves(G, solve, self.x)
         with unless_reverse_only():
             inverse = condition.conjugate_inverse(functools.partial(condition.hessian, *known))
         inverse = inverse or condition.conjugate_inverse(functools.partial(condition.differences, *known))
@@ -124,6 +140,7 @@ def covariance(
         inequality: The inequalities, likewise. Those that are active count as equalities.
         absolute_sigma: The residuals are already divided by their known errors, so s² is 1.
         of: `of(x)` gives the quantities of interest, as any pytree. Their errors are propagated to first order.
+            After a solve with `jac_sparsity` each takes one sparse solve, and x may have any size.
 
     Example:
         >>> data = jnp.array([1.0, 2.0, 3.0, 6.0])
@@ -132,7 +149,8 @@ def covariance(
         name  value  error
         x         3    0.5
     """
-    program, fit = Likelihood.checked(fun, result, args, ConstraintPair(equality, inequality), of, absolute_sigma)
+    constraints = ConstraintPair(equality, inequality)
+    program, fit = Likelihood.checked(fun, result, args, constraints, of, absolute_sigma, is_dense=False)
     found = program.jit(_covariance)(fit)
     is_traced = isinstance(found.matrix, jax.core.Tracer)
     if fit.state.problem.form.loss not in CONVEX_LOSSES and not is_traced and np.isinf(found.matrix).any():
@@ -148,5 +166,8 @@ ABOUT_SCALE = (
 
 def _covariance(fit: Likelihood) -> Covariance:
     fit = lax.stop_gradient(fit)
+    if fit.state.problem.is_sparse:
+        flat, G = jax.linearize(lambda x: x if fit.of is None else flatten(fit.of(x), x.dtype), fit.x)
+        return fit.factor(is_released=False, G=G).covariance(fit.space, fit.name, flat)
     values = (fit.x,) if fit.of is None else fit.quantities(fit.x)
     return fit.factor(is_released=False).covariance(fit.space, fit.name, *values)

@@ -144,8 +144,8 @@ def _draw_fit(result: Result, axes: Any, model: Any, data: Any, covariance: Cova
     if t.ndim != 1 or t.shape != y.shape:
         raise ValueError(f"`data` must be two vectors (t, y) of one length, not of shapes {t.shape} and {y.shape}.")
     fit, space = state.point.fit, state.problem.space
-    if covariance is None and not state.problem.form.has_jacobian:
-        raise ValueError("This result holds no Jacobian. For the band, pass `covariance`=jaxqn.covariance(...).")
+    if covariance is None and result.rank is None:
+        raise ValueError("This result holds no dense Jacobian. For the band, pass `covariance`=jaxqn.covariance(...).")
     grid, x = np.linspace(np.nanmin(t), np.nanmax(t), POINTS), space.flatten(state.point.x)
     covariance = covariance or of_jacobian(fit, free_entries(state), fit.r.size).covariance(space, "x", x)
 

@@ -102,14 +102,15 @@ def _edge(
 ) -> Edge:
     if np.shape(level) or not (isinstance(level, jax.core.Tracer) or 0 < level < 1):
         raise ValueError(f"`level` must be one probability between 0 and 1, such as 0.95; not {level}.")
-    program, fit = Likelihood.checked(fun, result, args, constraints, of, absolute)
+    program, fit = Likelihood.checked(fun, result, args, constraints, of, absolute, is_dense=True)
     if not isinstance(result.success, jax.core.Tracer) and not np.asarray(result.success):
         raise ValueError(f"`result` did not succeed, so it has no intervals. {result.message}")
     if "l1" in (problem := fit.state.problem).arguments:
         raise ValueError("With `l1`, f is no likelihood. Fit again without it, with the zeros as `fixed`.")
     function, level = fit.function, level if isinstance(level, jax.Array) else np.asarray(level, problem.space.dtype)
+    # Without a loop reverse mode will do, which needs no Jacobian.
     if problem.f_scale is not None and all(each.primitive.name != "while" for each in equations(program.jaxpr)):
-        problem = problem._replace(form=dataclasses.replace(problem.form, has_jacobian=False))  # reverse mode will do
+        problem = problem._replace(form=dataclasses.replace(problem.form, has_jacobian=False), pattern=None)
         function = trace_functions(fit.state._replace(problem=problem), fun, constraints, args)[1].function
     found = program.jit(find)(fit, function, level)
     if not isinstance(found.status, jax.core.Tracer) and Status.INVALID_INPUT in np.asarray(found.status):

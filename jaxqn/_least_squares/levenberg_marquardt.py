@@ -9,6 +9,7 @@ import dataclasses
 import enum
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,8 +17,11 @@ from jaxqn._algebra.matrices import dot, inverse_or_one, matmul, matvec
 from jaxqn._algebra.pytrees import Record, fori_loop
 from jaxqn._algebra.vectors import Vector, random_like
 from jaxqn._jax.control import Lanes, select
+from jaxqn._least_squares.normal_equations import SparseInverse, SparseModel, SparseRootInverse
 from jaxqn._least_squares.step import SVD, GainRatio, LinearModel, Prediction, acceleration, secant_term, within_box
 from jaxqn._problems.point import Fit, Point, column_lengths
+from jaxqn._sparse.factor import GramFactor
+from jaxqn._sparse.matrix import Sparse, combined, scaled, times
 from jaxqn._status import Status, status_of
 from jaxqn._steps.protocol import Algorithm, Context, RootMethod, Stepper, Verdict
 from jaxqn.curvature._matrix import Dense, DenseSymmetric, Operator
@@ -66,7 +70,7 @@ class LMState(Record):
 
     D: Array  # the greatest length that each column of J has had
     largest: Array  # the greatest |x| so far
-    S: Array  # in the variables Dx
+    S: Any  # in the variables Dx; None if J is sparse
     uses_S: Array
     s: Array  # the last accepted step
     change: Array  # of Jᵀ over it
@@ -77,7 +81,7 @@ class LMState(Record):
     has_fallen: Array  # one of them, to a hundredth of that
     lost: Array  # the share of each entry in the directions that have lost their effect
     trial: Array
-    inverse: Array
+    inverse: Any  # an array, or a `GramFactor`
     rows: Any = None  # for a root, the weights of its equations
 
     def is_in(self, phase: Phase) -> Array:
@@ -93,7 +97,7 @@ class Scaled(NamedTuple):
 
     x: Array
     to_x: Array  # p/q
-    columns: Array
+    columns: Any
     r: Array
     f: Array
     terms: Array  # |J||x|: the size of the terms of each residual
@@ -113,7 +117,12 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
     def start(self, blank: Point, guess: Operator | None) -> LMState:
         x, n, dtype = self.space.flatten(blank.x), blank.x.size, blank.x.dtype
         D, largest, s, trial, at_end, shift, greatest, lost = (jnp.zeros_like(x) for _ in range(8))
-        S, inverse, change = (jnp.zeros(shape, dtype) for shape in ((n, n), (n, n), blank.fit.Jt.shape))
+        change: Any = jax.tree.map(jnp.zeros_like, blank.fit.Jt)
+        inverse: Any
+        if isinstance(change, Sparse):
+            S, inverse, greatest = None, GramFactor.blank(change.pattern, dtype), greatest[:1]
+        else:
+            S, inverse = (jnp.zeros((n, n), dtype) for _ in range(2))
         end, phase = End(at_end, jnp.full((), jnp.inf, dtype), jnp.int32(0), shift), jnp.int32(Phase.STEPPING)
         of_steps = S, jnp.array(False), s, change, GainRatio.start(dtype), phase, end
         return LMState(D, largest, *of_steps, greatest, jnp.array(False), lost, trial, inverse)
@@ -134,7 +143,7 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
         is_step, s = state.is_in(Phase.STEPPING) & ~context.first, x - self.space.flatten(point.x)
         lengths = column_lengths(new.weighted(new.Jt))
         D = jnp.maximum(jnp.where(is_step | context.first, state.D, 0), jnp.where(jnp.isfinite(lengths), lengths, 0))
-        if self.learns_S:
+        if self.learns_S and state.S is not None:
             S, is_better = secant_term(state.S, state.divisors * s / old.unit, state.divisors, old, new)
             ratio = state.D / jnp.where(D > 0, D, 1)
             uses_S = is_step & jnp.where(state.region.prediction.is_below_rounding, state.uses_S, is_better)
@@ -155,10 +164,10 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
 
     def plan(self, state: LMState, point: Point, accepted: Array, context: Context) -> tuple[LMState, Point, Array]:
         at = self._scaled(state, point, context)
-        model, uses_S, of_second = self._model(state, at, context.flow)
-        spectrum, damping = _factored(model, at, state.region.radius / point.fit.unit, context)
+        radius, factored = state.region.radius / point.fit.unit, self._dense if state.S is not None else self._sparse
+        model, spectrum, damping, uses_S, promise, of_second = factored(state, at, radius, context)
         trial, prediction = self._step(state, at, model, spectrum, damping, point.fit, context)
-        status, is_level = _status(state, at, spectrum, of_second, jnp.all(trial == at.x), context)
+        status, is_level = _status(state, at, spectrum.newton, promise, of_second, jnp.all(trial == at.x), context)
         old, state = state, _with_losses(state, at, spectrum, uses_S, context) if self.learns_S else state
 
         # Along these, f is flat to the model. A model that was factored from RᵀR has only half the digits.
@@ -191,7 +200,19 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
         return self.space.unflatten(state.trial)
 
     def hess_inv(self, state: LMState) -> Operator:
-        return DenseSymmetric(self.space, state.inverse)
+        return (SparseInverse if state.S is None else DenseSymmetric)(self.space, state.inverse)
+
+    def _dense(self, state: LMState, at: Scaled, radius: Array, context: Context) -> tuple:
+        """The model, its factors and λ; whether it has S; and what it promises, as it is and with S."""
+        model, uses_S, of_second = self._model(state, at, context.flow)
+        spectrum, damping = _factored(model, at, radius, context)
+        return model, spectrum, damping, uses_S, spectrum.promise, of_second
+
+    def _sparse(self, state: LMState, at: Scaled, radius: Array, context: Context) -> tuple:
+        spectrum, damping = (model := SparseModel(at.columns, at.r)).within(at.free, radius)
+        may_end = (state.region.stalls > 0) | (spectrum.promise <= at.rounding + at.insignificant * context.eps**0.5)
+        promise = context.flow.cases(spectrum.promise, (may_end, lambda _: spectrum.whole_promise(at.columns)))
+        return model, spectrum, damping, jnp.array(False), promise, jnp.inf
 
     def _model(self, state: LMState, at: Scaled, flow: Lanes) -> tuple[LinearModel, Array, Array]:
         """Also whether it has S; and what the model with S promises, which a solve that stalls needs to know."""
@@ -204,7 +225,9 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
 
         return flow.cases(plain, (state.uses_S | (state.region.stalls > 0), with_S)) if self.learns_S else plain
 
-    def _inverse(self, spectrum: SVD, at: Scaled, D: Array) -> Array:
+    def _inverse(self, spectrum: Any, at: Scaled, D: Array) -> Any:
+        if isinstance(at.columns, Sparse):
+            return spectrum.factor._replace(scale=spectrum.factor.scale / D)
         Z = spectrum.Vt.T * jnp.where(spectrum.sigma > 0, 1 / spectrum.sigma, 0)[None, :] / D[:, None]
         return matmul(Z, Z.T)
 
@@ -212,10 +235,10 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
         fit, x, D = point.fit, self.space.flatten(point.x), state.divisors
         unit, Jt = fit.unit, fit.Jt
         if context.problem.box.is_given:  # the column of a fixed entry need not be finite
-            Jt = jnp.where(jnp.isfinite(Jt), Jt, 0)
+            Jt = jax.tree.map(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0), Jt)
         columns, f = fit.weighted(Jt) / D[:, None], fit.cost(unit)
-        r, terms = fit.weighted(fit.r) / unit, matmul(jnp.abs(D * x) / unit, jnp.abs(columns))
-        box, slopes = context.problem.box, self.space.unflatten(matvec(columns, r))
+        r, terms = fit.weighted(fit.r) / unit, combined(jnp.abs(D * x) / unit, abs(columns))
+        box, slopes = context.problem.box, self.space.unflatten(times(columns, r))
         free = self.space.flatten(box.free(point.x, slopes)) > 0 if box.is_given else jnp.ones(x.size, bool)
         return Scaled(x, unit / D, columns, r, f, terms, free, 4 * context.eps * (f + jnp.linalg.norm(r * terms)))
 
@@ -255,26 +278,39 @@ class RootStepper(FitStepper):
 
     def plan(self, state: LMState, point: Point, accepted: Array, context: Context) -> tuple[LMState, Point, Array]:
         new, _, status = super().plan(state, _weighted(point, state.rows), accepted, context)
-        return select(context.live, new._replace(inverse=new.inverse * state.rows), new), point, status
+        weighted = new if state.S is None else new._replace(inverse=new.inverse * state.rows)
+        return select(context.live, weighted, new), point, status
 
     def hess_inv(self, state: LMState) -> Operator:
-        return Dense(self.space, state.inverse)
+        is_sparse = state.S is None
+        return (
+            SparseRootInverse(self.space, state.inverse, state.rows) if is_sparse else Dense(self.space, state.inverse)
+        )
 
-    def _inverse(self, spectrum: SVD, at: Scaled, D: Array) -> Array:
-        scaled = matmul(spectrum.Vt.T * spectrum.divided(jnp.ones_like(D), 0)[None, :], spectrum.Vt, at.columns)
-        return scaled / D[:, None]
+    def _inverse(self, spectrum: Any, at: Scaled, D: Array) -> Any:
+        if isinstance(at.columns, Sparse):
+            return super()._inverse(spectrum, at, D)
+        return (
+            matmul(spectrum.Vt.T * spectrum.divided(jnp.ones_like(D), 0)[None, :], spectrum.Vt, at.columns) / D[:, None]
+        )
 
 
 def _balancing(fit: Fit) -> Array:
     """Weights from Sinkhorn's scaling of |[J, F]|. One that is within a factor of ten of the typical one is 1."""
-    columns, inverse = jnp.abs(jnp.vstack([fit.Jt, fit.r])), inverse_or_one
-    rows = fori_loop(10, lambda _, rows: inverse(matmul(inverse(matvec(columns, rows)), columns)), jnp.ones_like(fit.r))
+    columns, F = abs(fit.Jt), jnp.abs(fit.r)
+
+    def one_round(_: Array, rows: Array) -> Array:
+        return inverse_or_one(
+            combined(inverse_or_one(times(columns, rows)), columns) + F * inverse_or_one(dot(F, rows))
+        )
+
+    rows = fori_loop(10, one_round, jnp.ones_like(F))
     rows /= jnp.exp(jnp.mean(jnp.log(rows)))
     return rows / jnp.clip(rows, 0.1, 10)
 
 
 def _weighted(point: Point, rows: Array) -> Point:
-    return point._replace(fit=Fit(rows * point.fit.r, rows * point.fit.Jt, None))
+    return point._replace(fit=Fit(rows * point.fit.r, scaled(point.fit.Jt, rows), None))
 
 
 def _factored(model: LinearModel, at: Scaled, radius: Array, context: Context) -> tuple[SVD, Array]:
@@ -291,11 +327,10 @@ def _factored(model: LinearModel, at: Scaled, radius: Array, context: Context) -
 
 
 def _status(
-    state: LMState, at: Scaled, spectrum: SVD, of_second: Array, has_not_moved: Array, context: Context
+    state: LMState, at: Scaled, q: Array, promise: Array, of_second: Array, has_not_moved: Array, context: Context
 ) -> tuple[Array, Array]:
     """Also whether nothing is left to gain. No test depends on units. `of_second` is what the model with S promises."""
-    eps, promise, q = context.eps, 0.5 * dot(spectrum.c, spectrum.c), spectrum.step(0)
-    r_size, terms_size = jnp.linalg.norm(at.r), jnp.linalg.norm(at.terms)
+    eps, r_size, terms_size = context.eps, jnp.linalg.norm(at.r), jnp.linalg.norm(at.terms)
     # An entry that creeps to 0, as at a singular solution, is measured against what it has been.
     creeps = jnp.linalg.norm(q) >= 0.1 * jnp.linalg.norm(state.s / at.to_x)
     floor = jnp.where(creeps, 1e-3 * eps ** (2 / 3), eps**2).astype(q.dtype) * state.largest
@@ -303,7 +338,7 @@ def _status(
     has_converged = (promise <= max(GAIN_TOLERANCE, eps) * at.f) | is_short.all() | (r_size <= 4 * eps * terms_size)
     has_converged &= context.limits.gtol is None and not context.problem.is_root
     has_stalled = has_not_moved | (state.region.stalls >= MOST_STALLS)
-    slope = jnp.max(jnp.where(at.free, jnp.abs(matvec(at.columns, at.r)), 0))
+    slope = jnp.max(jnp.where(at.free, jnp.abs(times(at.columns, at.r)), 0))
     is_level = slope <= jnp.maximum(eps ** (1 / 3) * r_size, 40 * eps * terms_size) + jnp.sqrt(MOST_LOST * at.rounding)
     # The promise counts as far as the step stays in the box, and is no longer than x has been.
     share = jnp.fmin(1, jnp.linalg.norm(state.largest / at.to_x) / jnp.linalg.norm(q))
@@ -321,25 +356,29 @@ def _status(
     return status.astype(jnp.int32), is_level
 
 
-def _with_losses(state: LMState, at: Scaled, spectrum: SVD, uses_S: Array, context: Context) -> LMState:
+def _with_losses(state: LMState, at: Scaled, spectrum: Any, uses_S: Array, context: Context) -> LMState:
     """A direction is lost if J had it, its singular value has fallen, and a move as long as x does next to nothing."""
-    box, sigma, count = context.problem.box, spectrum.sigma, jnp.sum(at.free)
+    spectrum = spectrum.weakest(at.columns) if state.S is None else spectrum
+    box, sigma, count, lengths = context.problem.box, spectrum.sigma, jnp.sum(at.free), column_lengths(at.columns)
     is_of_J = ~uses_S & (sigma != 1).any()  # and no stand-in
     greatest = jnp.where(is_of_J, jnp.maximum(state.greatest, sigma), state.greatest)
+    if state.S is None:  # the normal equations cannot tell a smaller one from 0
+        greatest = jnp.where(greatest > 2 * context.eps**0.5, greatest, 0)
+        state = state._replace(has_fallen=state.has_fallen | jnp.any((state.D > 0) & (lengths < 0.01)))
     # Each entry that a bound holds may take one direction with it.
     held = (box.lower < box.upper).sum() - count if box.is_given else 0
     earlier = jnp.where(jnp.arange(len(sigma)) < count, jnp.roll(greatest, -held), 0)
     was_there, sizes, least = earlier > 30 * context.eps, state.largest / at.to_x, at.rounding + 0.01 * at.insignificant
     has_fallen = state.has_fallen | jnp.any(was_there & (sigma < 0.01 * earlier))
     is_hidden = was_there & (0.5 * (sigma * matvec(jnp.abs(spectrum.Vt), sizes)) ** 2 < least)
-    is_idle = at.free & (state.D * sizes > 0) & (0.5 * jnp.sum(at.columns**2, axis=1) * sizes**2 < least)
+    is_idle = at.free & (state.D * sizes > 0) & (0.5 * (lengths * sizes) ** 2 < least)
     lost = jnp.where(has_fallen, jnp.where(is_idle, 1, matvec(spectrum.Vt.T**2, is_hidden.astype(sigma.dtype))), 0)
     return state._replace(greatest=greatest, has_fallen=has_fallen, lost=lost)
 
 
 def _unevenness(spectrum: SVD, q: Array) -> Array:
     """It is small beside q, both as it is and in what it does to the model. It leaves flat directions alone."""
-    image = jnp.linalg.norm(spectrum.sigma * matvec(spectrum.Vt, q))
+    image = jnp.linalg.norm(spectrum.sigma * spectrum.coordinates(q))
     sizes = jnp.where(spectrum.sigma > 0, jnp.minimum(jnp.linalg.norm(q), image / spectrum.sigma), 0)
     return spectrum.combine(UNEVEN / len(q) ** 0.5 * sizes * random_like(q))
 
@@ -350,7 +389,7 @@ def _perturbed(state: LMState, at: Scaled, spectrum: SVD, along: Array) -> Array
     by_x = jnp.where(state.largest > 0, state.largest, jnp.where(state.D > 0, jnp.inf, 1)) / at.to_x
     share = jnp.where(state.has_fallen, PERTURBATION / len(at.x) ** 0.5, PERTURBATION).astype(at.x.dtype)
     q = jnp.where(at.free, share * jnp.minimum(by_r, by_x) * random_like(at.x), 0)
-    h = matvec(spectrum.Vt, q)
+    h = spectrum.coordinates(q)
     # By chance that might leave out the very direction that has fallen.
     h = jnp.where(state.has_fallen, jnp.copysign(jnp.maximum(jnp.abs(h), jnp.mean(jnp.abs(q))), h), h)
     return at.x + at.to_x * spectrum.combine(jnp.where(along, h, 0))

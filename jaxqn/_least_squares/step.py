@@ -14,6 +14,7 @@ from jaxqn._algebra.matrices import dot, epsilon, matmul, matvec, secular_root
 from jaxqn._algebra.pytrees import Record, while_loop
 from jaxqn._jax.control import select
 from jaxqn._problems.point import Fit
+from jaxqn._sparse.matrix import combined, times
 
 # Of pinning the entries that leave the box, and solving for the rest.
 MOST_ROUNDS = 3
@@ -38,6 +39,10 @@ class LinearModel(NamedTuple):
     def decrease(self, q: Array) -> Array:
         image = matvec(self.R, q)
         return -dot(self.c + 0.5 * image, image)
+
+    def factored(self, pinned: Array, free: Array, damping: Array) -> "SVD":
+        """For the free entries, after the others have made this step."""
+        return SVD.of(self._replace(c=self.c + matvec(self.R, pinned)), free)
 
     def plus(self, S: Array, free: Array) -> "LinearModel":
         """With S added to RᵀR on the free entries. It is not finite unless that sum is positive definite."""
@@ -70,6 +75,17 @@ class SVD(NamedTuple):
     def combine(self, h: Array) -> Array:
         return jnp.where(self.free, matvec(self.Vt.T, h), 0)
 
+    def coordinates(self, q: Array) -> Array:
+        return matvec(self.Vt, q)
+
+    @property
+    def newton(self) -> Array:
+        return self.step(0)
+
+    @property
+    def promise(self) -> Array:
+        return 0.5 * dot(self.c, self.c)
+
     def divided(self, a: Array, damping: Array | float) -> Array:
         """(Σ² + λ)⁻¹a."""
         return jnp.where(self.sigma > 0, a / (self.sigma**2 + damping), 0)
@@ -86,9 +102,7 @@ class SVD(NamedTuple):
         return jnp.where(jnp.linalg.norm(self.divided(a, 0)) > 1.1, secular_root(a, self.sigma**2, 1.1), 0)
 
 
-def within_box(
-    model: LinearModel, spectrum: SVD, damping: Array, q: Array, lower: Array, upper: Array
-) -> tuple[Array, SVD]:
+def within_box(model: Any, spectrum: Any, damping: Array, q: Array, lower: Array, upper: Array) -> tuple[Array, Any]:
     """The best of several ways to bring q into the box, and the factors of the entries that it leaves free."""
 
     def better(a: tuple[Array, SVD], b: tuple[Array, SVD]) -> tuple[Array, SVD]:
@@ -101,7 +115,7 @@ def within_box(
         rounds, q, free, best = carry
         free &= ~is_outside(q)
         pinned = jnp.where(free, 0, jnp.clip(q, lower, upper))
-        rest = SVD.of(model._replace(c=model.c + matvec(model.R, pinned)), free)
+        rest = model.factored(pinned, free, damping)
         q = pinned + rest.step(damping)
         return rounds + 1, q, free, better((jnp.clip(q, lower, upper), rest), best)
 
@@ -122,9 +136,9 @@ FAST_GAIN = 0.2
 def acceleration(q: Array, s: Array, change: Array, columns: Array, spectrum: SVD, damping: Array) -> Array:
     """Half the geodesic acceleration of Transtrum and Sethna (2012), with ΔJ over s in place of a second derivative."""
     t = dot(s, q) / dot(s, s)
-    second_derivative = matmul(t * (2 * q - t * s), change)
+    second_derivative = combined(t * (2 * q - t * s), change)
     # These are normal equations, whose rounding would swamp a direction with σ² below ε.
-    e = -spectrum.solve(matvec(columns, second_derivative), damping + 10 * epsilon(q))
+    e = -spectrum.solve(times(columns, second_derivative), damping + 10 * epsilon(q))
     e *= jnp.minimum(1, MOST_BEND * jnp.linalg.norm(q) / jnp.linalg.norm(e))
     return jnp.where(jnp.isfinite(e).all(), 0.5 * e, 0)
 

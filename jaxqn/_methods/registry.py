@@ -82,14 +82,14 @@ def entry_of(options: object) -> Entry:
     raise TypeError(f"`method` {options!r} is not in the registry of methods, {__name__}.")
 
 
-def algorithm_of(options: object, space: Space) -> Any:
+def algorithm_of(options: object, space: Space, is_sparse: bool = False) -> Any:
     entry = entry_of(options)
-    if entry.is_dense and space.size > DENSE_LIMIT:
+    if entry.is_dense and not is_sparse and space.size > DENSE_LIMIT:
         gigabytes = space.size**2 * space.dtype.itemsize / 1e9
         raise ValueError(
             f"{type(options).__name__} is a dense `method`, with a limit of n = {DENSE_LIMIT} variables; x0 has "
             f"{space.size}, whose matrix would take {gigabytes:,.1f} GB. "
-            "Use a limited-memory method, such as 'auto' or 'lbfgs'."
+            "Use a limited-memory method, such as 'auto' or 'lbfgs'; or for a sparse Jacobian, pass `jac_sparsity`."
         )
     return entry.algorithm(resolved_lrhr(options, space) if isinstance(options, LRHR) else options, space)
 

@@ -10,6 +10,8 @@ from jaxqn._algebra.matrices import dot, epsilon, is_positive, matmul, matvec
 from jaxqn._algebra.pytrees import Record, static, while_loop
 from jaxqn._algebra.vectors import Rows, Vector, where
 from jaxqn._problems.point import Box, Point
+from jaxqn._sparse.factor import GramFactor
+from jaxqn._sparse.matrix import Sparse
 
 # That of SLSQP. The default rule goes on to it, unless rounding is in the way.
 VIOLATION_TOLERANCE = 1e-6
@@ -29,7 +31,7 @@ class ActiveSet(Record):
     multipliers: Any = None  # at most 0 for an inequality, and 0 unless it is active. It and the rest need constraints
     is_active: Any = None
     gradient: Any = None  # g + Aᵀλ
-    T: Any = None  # the rows of TᵀA are orthonormal on the free entries, or zero where the active rows lose rank
+    T: Any = None  # the rows of TᵀA are orthonormal on the free entries, or zero; for a sparse A, a `GramFactor`
     units: Any = None  # of the entries. Lengths and angles are those of x/units
 
     @staticmethod
@@ -39,18 +41,20 @@ class ActiveSet(Record):
         return ActiveSet(box.orthant(point).free(point.x, point.g) if box.is_given else None)
 
     @staticmethod
-    def blank(units: Vector, count: int) -> "ActiveSet":
-        multipliers, is_active = (jnp.zeros(count, dtype) for dtype in (units.dtype, bool))
-        T = jnp.zeros((count, count), units.dtype)
+    def blank(units: Vector, A: Any) -> "ActiveSet":
+        multipliers, is_active = (jnp.zeros(len(A), dtype) for dtype in (units.dtype, bool))
+        T = GramFactor.blank(A.pattern, units.dtype) if isinstance(A, Sparse) else jnp.zeros((len(A),) * 2, units.dtype)
         return ActiveSet(units.zeros_like(), multipliers, is_active, units.zeros_like(), T, units)
 
     @property
     def metric(self) -> Vector:
         return self.free * self.units * self.units
 
-    def factored(self, A: Rows) -> "ActiveSet":
+    def factored(self, A: Any) -> "ActiveSet":
         """AAᵀ has lost half the digits of A. If rows seem dependent, a second round starts from its eigenvectors."""
-        rows, eps = A.scaled(self.free * self.units), epsilon(self.T)
+        rows, eps = A.scaled(self.free * self.units), epsilon(self.multipliers)
+        if isinstance(rows, Sparse):
+            return self._replace(T=GramFactor.of(rows, 0 * self.multipliers, self.is_active))
         is_used, least = self.is_active & ((lengths := rows.lengths()) > 0), eps ** (1 / 3)
 
         def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -64,7 +68,12 @@ class ActiveSet(Record):
 
     def solve_gram(self, c: Array) -> Array:
         """(AAᵀ)⁺c, for the active rows on the free entries."""
-        return matvec(self.T, matvec(self.T.T, c))
+        return self.T.solve(c, refines=True) if isinstance(self.T, GramFactor) else matvec(self.T, matvec(self.T.T, c))
+
+    @property
+    def is_seen(self) -> Array:
+        """For each row, whether it is active and has a slope along a free entry."""
+        return self.T.scale > 0 if isinstance(self.T, GramFactor) else jnp.any(self.T != 0, axis=1)
 
     def normal(self, A: Rows, c: Array) -> Vector:
         """The shortest free v with Av = c on the active rows."""
@@ -114,7 +123,7 @@ class Linearisation(Record):
 
     equalities: int = static()  # how many
     c: Array
-    gradients: Vector  # the rows of A, along a leading axis; as `Rows` they would be left out of selects
+    gradients: Any  # a `Sparse`, or a `Vector` with a leading axis; as `Rows` they would be left out of selects
     lengths: Array  # ‖Aᵢ‖, in the units
     terms: Array  # Σ|Aᵢⱼxⱼ|: the size of the terms of cᵢ
     tolerances: Array  # the violation that each may have
@@ -125,8 +134,8 @@ class Linearisation(Record):
         return self.active.units
 
     @property
-    def A(self) -> Rows:
-        return Rows(self.gradients.blocks)
+    def A(self) -> Any:
+        return self.gradients if isinstance(self.gradients, Sparse) else Rows(self.gradients.blocks)
 
     @property
     def is_equality(self) -> np.ndarray:
@@ -152,7 +161,7 @@ class Linearisation(Record):
 
     def change_to(self, other: "Linearisation", multipliers: Array) -> Vector:
         """That of Aᵀλ. For linear constraints it is exactly 0."""
-        return Rows((other.gradients - self.gradients).blocks).combine(multipliers)
+        return (other.A - self.A).combine(multipliers)
 
     @property
     def is_touched(self) -> Array:
@@ -160,17 +169,24 @@ class Linearisation(Record):
         return (self.c <= self.tolerances) | self.is_equality
 
 
-def linearised(x: Vector, c: Array, A: Rows, old: Point, box: Box, ctol: Any, eps: float, size: Array) -> Linearisation:
+def linearised(x: Vector, c: Array, A: Any, old: Point, box: Box, ctol: Any, eps: float, size: Array) -> Linearisation:
     """At x, after the iterate `old`. The tolerance is `ctol`, or what the last third of x's digits can mend."""
     slopes, sizes, size = abs(A), abs(x), jnp.minimum(1, size)
-    terms, zero, gradients = slopes.products(sizes), eps ** (2 / 3) * size, Vector(A.blocks)
+    terms, zero = slopes.products(sizes), eps ** (2 / 3) * size
+    gradients = A if isinstance(A, Sparse) else Vector(A.blocks)
     # An equality that x0 misses suggests no units. In a guess full of zeros its terms are small only by chance.
-    is_guess = (old.f == jnp.inf) & old.constraints.is_equality & (jnp.abs(c) > eps**0.5 * terms)
-    weights = jnp.where((terms + jnp.abs(c) > 0) & ~is_guess, 1 / (terms + jnp.abs(c)), 0)
-    shares, turns = slopes.each_times(weights), Rows(abs(gradients - old.constraints.gradients).blocks)
+    # Nor does one that sets an entry to 0.
+    is_mute = ((old.f == jnp.inf) & (jnp.abs(c) > eps**0.5 * terms)) | (jnp.abs(c) == terms)
+    weights = jnp.where(
+        (terms + jnp.abs(c) > 0) & ~(is_mute & old.constraints.is_equality), 1 / (terms + jnp.abs(c)), 0
+    )
+    shares, turns = slopes.each_times(weights), abs(A - old.constraints.A)
     if_proportional = (abs(x - old.x) / sizes).map(jnp.fmin, 1) * shares.largest()
     is_steady = turns.each_times(weights).largest() <= STEADY * if_proportional
-    units = _units(shares, is_steady, box, x, zero)
+    # Far from the constraints, entries may be small only because they have yet to grow. So units shrink slowly there.
+    earlier = old.constraints
+    distance = jnp.nanmax(earlier.violations_of(c) / earlier.lengths, where=earlier.lengths > 0, initial=0)
+    units = _units(shares, is_steady, box, x, zero).map(jnp.maximum, jnp.minimum(1, distance**0.5) * earlier.units)
 
     # Below the rounding of x no step can do better, whatever was asked for.
     share, least = (eps ** (2 / 3) / 3, 0) if ctol is None else (100 * eps, ctol)
@@ -181,24 +197,28 @@ def linearised(x: Vector, c: Array, A: Rows, old: Point, box: Box, ctol: Any, ep
     moves = (-x + box.upper).map(jnp.minimum, x - box.lower).map(jnp.minimum, share * sizes)
     least = jnp.maximum(least, jnp.minimum(near_zero, VIOLATION_TOLERANCE))
     of_rows = A.scaled(units).lengths(), terms, jnp.maximum(least, slopes.products(moves))
-    return Linearisation(old.constraints.equalities, c, gradients, *of_rows, ActiveSet.blank(units, c.size))
+    return Linearisation(old.constraints.equalities, c, gradients, *of_rows, ActiveSet.blank(units, A))
 
 
-def _units(shares: Rows, is_steady: Vector, box: Box, x: Vector, zero: Array) -> Vector:
+def _units(shares: Any, is_steady: Vector, box: Box, x: Vector, zero: Array) -> Vector:
     """They are 1, as if all entries were alike, but where the box or the constraints on an entry say otherwise.
 
     `shares` holds the slopes over the size of each constraint. The inverse of one is a move that matters there.
     A small slope may only be near a stationary point, so it counts only if it is steady.
     """
-    size, eps = 1 + x.max_norm(), epsilon(zero)
+    size, eps, ones = 1 + x.max_norm(), epsilon(zero), jnp.ones(len(shares), x.dtype)
+    shares, least = shares.map(lambda a: jnp.where(is_positive(a), a, 0)), where(~is_steady, x.zeros_like() + zero, 0)
+    logs = shares.map(lambda a, least: jnp.where(a > 0, jnp.log(jnp.maximum(1 / a, least)), 0), least).combine(ones)
 
-    def unit(column: Array, is_steady: Array, width: Array) -> Array:
-        moves = jnp.where(is_positive(column), jnp.maximum(1 / column, jnp.where(is_steady, 0, zero)), jnp.nan)
-        most = jnp.where(is_steady, jnp.minimum(jnp.nanmin(moves, axis=0) / (LEEWAY * size), eps**-0.5), 1)
-        typical = jnp.fmin(jnp.exp(jnp.nanmean(jnp.log(moves), axis=0)), width)
-        return jnp.clip(LEEWAY * typical / size, eps, jnp.fmax(1, most))
+    # Along a chain of constraints, as between the stages of a path, the effects of many small slopes add up.
+    leeway = max(LEEWAY, len(shares) / 10)
 
-    return Vector(shares.blocks).map(unit, is_steady, x.zeros_like() + box.upper - box.lower)
+    def unit(largest: Array, mean_log: Array, is_steady: Array, width: Array) -> Array:
+        most = jnp.where(is_steady & (largest > 0), jnp.minimum(1 / largest / (leeway * size), eps**-0.5), 1)
+        return jnp.clip(LEEWAY * jnp.fmin(jnp.exp(mean_log), width) / size, eps, jnp.maximum(1, most))
+
+    width = x.zeros_like() + box.upper - box.lower
+    return shares.largest().map(unit, logs / shares.map(jnp.sign).combine(ones), is_steady, width)
 
 
 def with_active_set(point: Point, box: Box, estimate: Array, live: Array, for_gtol: bool) -> Point:
@@ -222,7 +242,7 @@ def with_active_set(point: Point, box: Box, estimate: Array, live: Array, for_gt
         new = released(old._replace(multipliers=old.multipliers - old.balancing(at.A, old.gradient)))
         return new, new.differs(old)
 
-    start = released(ActiveSet.blank(at.units, at.c.size)._replace(multipliers=estimate, is_active=at.is_touched))
+    start = released(ActiveSet.blank(at.units, at.A)._replace(multipliers=estimate, is_active=at.is_touched))
     active, _ = while_loop(lambda carry: carry[1], one_round, (start, live))
     g = active.free * active.gradient
     # The sum cancels, so what is left may be only its rounding.

@@ -3,12 +3,14 @@
 import math
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._algebra.matrices import dot
 from jaxqn._algebra.pytrees import PyTree, Record
 from jaxqn._algebra.vectors import Vector, where
+from jaxqn._sparse.matrix import Sparse, scaled
 
 
 class ReducedGradient(NamedTuple):
@@ -53,7 +55,7 @@ class Point(Record):
         if self.constraints is not None:
             terms += jnp.sum(0 * self.constraints.c * self.constraints.lengths)
         elif self.fit is not None and self.fit.Jt is not None and self.reduced_gradient is None:
-            terms += jnp.sum(0 * self.fit.Jt)
+            terms += jnp.sum(0 * jax.tree.leaves(self.fit.Jt)[0])
         return jnp.isfinite(terms)
 
 
@@ -78,7 +80,7 @@ class Robust(NamedTuple):
 
 class Fit(NamedTuple):
     r: Array  # flat and real
-    Jt: Any  # Jᵀ, or None
+    Jt: Any  # Jᵀ, as an array or a `Sparse`; or None
     robust: Robust | None
 
     @property
@@ -92,9 +94,9 @@ class Fit(NamedTuple):
         """g = Jᵀψ."""
         return self.r if self.robust is None else self.robust.weights * self.r
 
-    def weighted(self, rows: Array) -> Array:
+    def weighted(self, rows: Any) -> Any:
         """Each entry along the last axis, times √ω."""
-        return rows if self.robust is None else jnp.broadcast_to(jnp.sqrt(self.robust.weights), rows.shape) * rows
+        return rows if self.robust is None else scaled(rows, jnp.sqrt(self.robust.weights))
 
     def cost(self, unit: Array | float = 1.0) -> Array:
         """f/unit²."""
@@ -110,7 +112,10 @@ class Fit(NamedTuple):
         return 0.5 * (self.robust.C / unit) ** 2 * jnp.sum(self.robust.rho - other.robust.rho)
 
 
-def column_lengths(columns: Array) -> Array:
+def column_lengths(columns: Any) -> Array:
+    if isinstance(columns, Sparse):
+        largest = abs(columns).T.largest()
+        return largest * (columns / jnp.where(largest > 0, largest, 1)[:, None]).lengths()
     largest = jnp.max(jnp.abs(columns), axis=1)
     return largest * jnp.linalg.norm(columns / jnp.where(largest > 0, largest, 1)[:, None], axis=1)
 

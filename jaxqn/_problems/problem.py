@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.matrices import epsilon, matvec
+from jaxqn._algebra.matrices import epsilon
 from jaxqn._algebra.pytrees import PyTree, Record, T, identity_like, is_numeric, static
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Rows, Vector, where
@@ -18,9 +18,11 @@ from jaxqn._checks import advising, inexact, real_scalar
 from jaxqn._jax.control import over_leading
 from jaxqn._problems.constraints import ActiveSet, Linearisation, linearised
 from jaxqn._problems.point import Box, Fit, Point, ReducedGradient, Robust, Scales
+from jaxqn._sparse.matrix import Sparse, jacobian, times
+from jaxqn._sparse.pattern import MOST_ENTRIES, Pattern
 
-# Of the t × n Jacobian and the subproblem's t × t matrix together: 2 GB in float64. A solve needs several copies.
-MOST_ENTRIES = 250_000_000
+# Up to so many variables, a Jacobian that has been formed by its pattern is factored as a dense one.
+MOST_DENSE = 100
 # Robust losses, under SciPy's names. Each gives ρ(z) and ρ′(z), for z = (r/f_scale)².
 LOSSES: dict[str, Any] = {
     "linear": None,
@@ -60,6 +62,7 @@ class Evaluation(NamedTuple):
     A: Any = None  # the gradients of c, as `Rows`
     returned: Any = None  # the residuals or F, as they were returned
     fit: Fit | None = None
+    is_off_pattern: Any = None  # the Jacobian has an entry that its pattern lacks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +93,7 @@ def objective_at(x: Vector, fun: Callable[[list[Array]], Any], space: Space, for
         f, aux = form.split(returned)
         f, arrays = objective_value(f), space.arrays(jac, "The gradient")
     elif form.autodiff == "forward":
-        f, g, aux = _with_columns(lambda x: value(space.unpack(space.unflatten(x))), space.flatten(x))
+        f, g, aux, _ = _with_columns(lambda x: value(space.unpack(space.unflatten(x))), space.flatten(x))
         return Evaluation(f, space.unflatten(g.astype(x.dtype)), aux)
     else:
         (f, aux), arrays = jax.value_and_grad(value, has_aux=True)(space.unpack(x))
@@ -112,27 +115,29 @@ def constraint_at(x: Vector, fun: Callable[..., Any], space: Space, form: Form, 
     return jax.vmap(pull)(identity_like(c))[0], returned
 
 
-def residuals_at(x: Vector, fun: Callable[..., Any], space: Space, form: Form, C: Any) -> Evaluation:
+def residuals_at(x: Vector, fun: Callable[..., Any], space: Space, form: Form, C: Any, pattern: Any) -> Evaluation:
     def residuals(x: Vector) -> tuple[Array, tuple[PyTree, PyTree]]:
         returned, aux = form.split(fun(space.unpack(x)))
         returned = checked_arrays(returned, "residuals")
         return flatten(returned, space.dtype, "residuals"), (returned, aux)
 
     if form.has_jacobian:
-        r, Jt, (returned, aux) = _with_columns(lambda x: residuals(space.unflatten(x)), space.flatten(x))
-        if Jt.size > MOST_ENTRIES:
+        r, Jt, (returned, aux), is_off = _with_columns(
+            lambda x: residuals(space.unflatten(x)), space.flatten(x), pattern
+        )
+        if pattern is None and Jt.size > MOST_ENTRIES:
             raise JacobianTooLargeError(
                 f"The Jacobian is dense, with a limit of {MOST_ENTRIES:,} entries; here it has {r.size:,} rows "
-                f"and {x.size:,} columns. `method` 'auto' or 'lbfgs' needs none."
+                f"and {x.size:,} columns. If it is sparse, pass `jac_sparsity`. `method` 'auto' or 'lbfgs' needs none."
             )
     else:
-        (r, pull, (returned, aux)), Jt = jax.vjp(residuals, x, has_aux=True), None
+        (r, pull, (returned, aux)), Jt, is_off = jax.vjp(residuals, x, has_aux=True), None, None
     fit = Fit(r, Jt, LOSSES[form.loss] and Robust._make((*LOSSES[form.loss]((r / C) ** 2), C)))
-    g = pull(fit.psi)[0] if Jt is None else space.unflatten(matvec(Jt, fit.psi))
-    return Evaluation(fit.cost(), g, aux, returned=returned, fit=fit)
+    g = pull(fit.psi)[0] if Jt is None else space.unflatten(times(Jt, fit.psi))
+    return Evaluation(fit.cost(), g, aux, returned=returned, fit=fit, is_off_pattern=is_off)
 
 
-def system_at(x: Vector, fun: Callable[..., Any], space: Space, form: Form) -> Evaluation:
+def system_at(x: Vector, fun: Callable[..., Any], space: Space, form: Form, pattern: Any) -> Evaluation:
     def system(x: Vector) -> Evaluation:
         F, aux = form.split(fun(space.unpack(x)))
         values = Space.of(F := checked_arrays(F, "fun"), "fun(x0)")
@@ -145,24 +150,43 @@ def system_at(x: Vector, fun: Callable[..., Any], space: Space, form: Form) -> E
 
     if not form.has_jacobian:
         return system(x)
-    F, Jt, at_x = _with_columns(lambda x: (space.flatten((e := system(space.unflatten(x))).g), e), space.flatten(x))
-    return at_x._replace(fit=Fit(F, Jt, None))
+    flat = lambda x: (space.flatten((at_x := system(space.unflatten(x))).g), at_x)  # noqa: E731
+    F, Jt, at_x, is_off = _with_columns(flat, space.flatten(x), pattern)
+    return at_x._replace(fit=Fit(F, Jt, None), is_off_pattern=is_off)
 
 
-def _with_columns(function: Callable[[Array], tuple[Array, T]], x: Array) -> tuple[Array, Array, T]:
-    """r, Jᵀ, and the second value of the function."""
+def _with_columns(
+    function: Callable[[Array], tuple[Array, T]], x: Array, pattern: Any = None
+) -> tuple[Array, Any, T, Any]:
+    """r, Jᵀ, the second value of the function, and whether J is off its pattern."""
+    if pattern is not None:
+        r, push, more = linear_map(function, x)
+        J, is_off = jacobian(push, x, pattern)
+        return r, J.T if x.size > MOST_DENSE else J.T.todense(), more, is_off
     along_each = jax.vmap(lambda v: jax.jvp(function, (x,), (v,), has_aux=True), out_axes=(None, 0, None))
     with unless_reverse_only():
-        return along_each(identity_like(x))
+        r, Jt, more = along_each(identity_like(x))
+        return r, Jt, more, None
     r, pull, more = jax.vjp(function, x, has_aux=True)
-    return r, jax.vmap(pull, out_axes=1)(identity_like(r))[0], more
+    return r, jax.vmap(pull, out_axes=1)(identity_like(r))[0], more, None
+
+
+def linear_map(function: Callable[[Array], tuple[Array, T]], x: Array) -> tuple[Array, Callable[[Array], Array], T]:
+    """The value, the product with the Jacobian, and the second value of the function."""
+    with unless_reverse_only():
+        value, push, more = jax.linearize(function, x, has_aux=True)
+        jax.eval_shape(jax.vmap(push), x[None])
+        return value, push, more
+    value, pull, more = jax.vjp(function, x, has_aux=True)
+    return value, lambda v: jax.linear_transpose(pull, value)((v,))[0], more
 
 
 def check_jacobian(t: int, n: int) -> None:
     if t * (t + n) > MOST_ENTRIES:
         raise ValueError(
             f"The Jacobian of the constraints is dense, with a limit of t(t + n) = {MOST_ENTRIES:,}; here t = {t:,} "
-            f"constraints and n = {n:,} variables. Give limits on single variables as `bounds`, which cost nothing."
+            f"constraints and n = {n:,} variables. Give limits on single variables as `bounds`, which cost nothing. "
+            'If the Jacobian is sparse, pass jac_sparsity="detect".'
         )
 
 
@@ -219,6 +243,7 @@ class Problem(Record):
     ctol: Array | None = None
     f_scale: Array | None = None
     returned: Returned = static(default=Returned())  # once the functions have been traced
+    pattern: Pattern | None = static(default=None)  # of the Jacobian of the constraints, the residuals or F
 
     @property
     def box(self) -> Box:
@@ -241,6 +266,19 @@ class Problem(Record):
             raise TypeError("`inequality` must return real numbers, since complex ones have no order.")
         return self._replace(returned=returned)
 
+    @property
+    def is_sparse(self) -> bool:
+        return self.pattern is not None and self.space.size > MOST_DENSE
+
+    def rows(self, fun: Any, constraints: ConstraintPair, x: Array, *args: Any) -> tuple[Array, PyTree]:
+        """What the pattern is that of, flat and as it was returned."""
+        tree, dtype = self.tree(self.space.unflatten(x)), self.space.dtype
+        if self.form.kind != "minimisation":
+            returned, aux = self.form.split(fun(tree, *args))
+            return flatten(returned := checked_arrays(returned, "fun"), dtype), (returned, aux)
+        c = {name: checked_arrays(getattr(constraints, name)(tree, *args), name) for name in constraints.given}
+        return jnp.concatenate([flatten(each, dtype, name) for name, each in c.items()]), ConstraintPair(**c)
+
     def evaluate(self, fun: Any, constraints: ConstraintPair, x: Vector, *args: Any) -> Evaluation:
         space, form = self.space, self.form
 
@@ -248,12 +286,17 @@ class Problem(Record):
             return lambda arrays: function(space.skeleton.fill(arrays, self.aside), *args)
 
         if self.is_root:
-            return system_at(x, of_arrays(fun), space, form)
+            return system_at(x, of_arrays(fun), space, form, self.pattern)
         advice = 'Pass autodiff="forward".' if self.f_scale is None else 'Pass method="lm", which uses forward mode.'
         with advising(ValueError, "Reverse-mode differentiation does not work", advice):
             if self.f_scale is not None:
-                return residuals_at(x, of_arrays(fun), space, form, self.f_scale)
+                return residuals_at(x, of_arrays(fun), space, form, self.f_scale, self.pattern)
             evaluation, given = objective_at(x, of_arrays(fun), space, form), constraints.given
+            if self.pattern is not None:
+                rows = lambda x: self.rows(fun, constraints, x, *args)  # noqa: E731
+                _, At, c, is_off = _with_columns(rows, space.flatten(x), self.pattern)
+                A = At.T._replace(space=space) if self.is_sparse else space.rows(At.T)
+                return evaluation._replace(c=c, A=A, is_off_pattern=is_off)
             found = {name: constraint_at(x, of_arrays(getattr(constraints, name)), space, form, name) for name in given}
         return with_constraints(evaluation, found)
 
@@ -282,14 +325,19 @@ class Problem(Record):
     def blank(self, x: Vector) -> Point:
         """A point of the right shapes, for before the first evaluation."""
         zeros, t, at, fit = functools.partial(jnp.zeros, dtype=x.dtype), sum(self.counts), None, None
+        A: Any = self.pattern and Sparse(self.pattern, self.space, zeros(self.pattern.rows.size))
         if t:
-            check_jacobian(t, x.size)
-            gradients, active = Vector(Rows.zeros(t, x).blocks), ActiveSet.blank(x.zeros_like() + 1, t)
+            if not self.is_sparse:
+                check_jacobian(t, x.size)
+                A = Rows.zeros(t, x)
+            gradients, active = A if self.is_sparse else Vector(A.blocks), ActiveSet.blank(x.zeros_like() + 1, A)
             at = Linearisation(self.counts[0], zeros(t) - jnp.inf, gradients, zeros(t), zeros(t), zeros(t), active)
         if self.f_scale is not None or self.form.has_jacobian:
             m = self.returned.fun.size
             robust = LOSSES[self.form.loss] and Robust(zeros(m), zeros(m), zeros(()))
-            fit = Fit(zeros(m), zeros((x.size, m)) if self.form.has_jacobian else None, robust)
+            fit = Fit(
+                zeros(m), A.T if self.is_sparse else zeros((x.size, m)) if self.form.has_jacobian else None, robust
+            )
         reduced = ReducedGradient(x.zeros_like(), zeros(()) + jnp.inf) if self.arguments else None
         return Point(x, zeros(()) + jnp.inf, x.zeros_like(), zeros(()) + jnp.inf, None, reduced, fit, at)
 

@@ -1,15 +1,15 @@
 """What `covariance` returns, and what the Jacobian at the end of a fit determines."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxqn._algebra.matrices import epsilon, matmul
-from jaxqn._algebra.pytrees import PyTree, Record, Skeleton, static
+from jaxqn._algebra.matrices import dot, epsilon, inverse_or_one, matmul
+from jaxqn._algebra.pytrees import PyTree, Record, Skeleton, fori_loop, static
 from jaxqn._algebra.space import Space
 from jaxqn._driver.state import SolverState
 from jaxqn._implicit.rule import Condition
@@ -17,6 +17,8 @@ from jaxqn._jax.control import over_leading
 from jaxqn._least_squares.step import SVD, LinearModel
 from jaxqn._problems.point import Fit, column_lengths
 from jaxqn._problems.problem import CONVEX_LOSSES, LOSSES
+from jaxqn._sparse.factor import GramFactor
+from jaxqn._sparse.matrix import Sparse, combined, scaled
 
 # Beyond this many rows, a table shows its first and last.
 MOST_ROWS = 60
@@ -92,37 +94,74 @@ class Factor(NamedTuple):
         return Covariance(space.skeleton, name, x, errors, stderr[:, None] * correlation * stderr[None, :], correlation)
 
 
-def gauss_newton(fit: Fit, free: Array) -> tuple[Factor, Array]:
-    """That of (JᵀJ)⁺, and the rank."""
+# A quantity is determined if two ways to its variance agree so closely, after so many refinements.
+AGREEMENT, REFINEMENTS = 0.01, 10
+Linear = Callable[[Array], Array]
+
+
+def by_solves(G: Linear, solve: Callable[[Array], tuple[Array, Array]], x: Array) -> Factor:
+    """That of quantities with the Jacobian G, by one solve with the Hessian for each. It says if it has succeeded."""
+    places = jnp.arange(jax.eval_shape(G, x).size)
+
+    def column(j: Array) -> tuple[Array, Array]:
+        v, is_known = solve(jax.linear_transpose(G, x)((places == j).astype(x.dtype))[0])
+        return G(v), is_known & (G(v)[j] >= 0)
+
+    C, is_known = lax.map(column, places, batch_size=min(places.size, 16))
+    errors = jnp.where(is_known, jnp.sqrt(jnp.diag(C)), 0)
+    values, V = jnp.linalg.eigh(jnp.where(jnp.outer(errors > 0, errors > 0), C / errors[:, None] / errors[None, :], 0))
+    Z = errors[:, None] * V * jnp.sqrt(jnp.maximum(values, 0))[None, :]
+    return Factor(Z, jnp.diag((~is_known).astype(x.dtype)), jnp.ones_like(errors), jnp.isfinite(Z).all())
+
+
+def _by_normal_equations(fit: Fit, free: Array, G: Linear) -> tuple[Factor, Array]:
+    """The factor is regularised, so refinement converges only for what it resolves. Then gᵀv = ‖Jv‖²."""
+    columns = fit.weighted(fit.Jt._replace(values=jnp.where(free[fit.Jt.pattern.rows], fit.Jt.values, 0)))
+    lengths = column_lengths(columns)
+    D, is_seen = jnp.where(lengths > 0, lengths, 1), lengths > 0
+    factor = GramFactor.of(columns := columns / D[:, None], 0 * D, is_seen)
+
+    def solve(g: Array) -> tuple[Array, Array]:
+        size = inverse_or_one(jnp.max(jnp.abs(b := jnp.where(free, g / D, 0))))
+        refined = lambda _, v: v + factor.solve(size * b - columns.products(columns.combine(v)))  # noqa: E731
+        v = fori_loop(REFINEMENTS, refined, 0 * b)
+        variance = jnp.sum(columns.combine(v) ** 2)
+        return v / size / D, (jnp.abs(dot(size * b, v) - variance) <= AGREEMENT * variance) & (is_seen | (b == 0)).all()
+
+    return by_solves(G, solve, D), jnp.sum(is_seen, dtype=jnp.int32)
+
+
+def gauss_newton(fit: Fit, free: Array, G: Any = None) -> tuple[Factor, Array]:
+    """That of (JᵀJ)⁺, and the rank. For a sparse J it is that of the quantities, and the rank is taken as full."""
+    if isinstance(fit.Jt, Sparse):
+        return _by_normal_equations(fit, free, G)
     columns = jnp.where(free[:, None], fit.weighted(fit.Jt), 0)
     lengths = column_lengths(columns)
     D = jnp.where(lengths > 0, lengths, 1)
     sigma, Vt, _, _ = SVD.of(LinearModel.of(columns / D[:, None], jnp.zeros_like(fit.r)), free)
     # Equal columns differ by the roundings of the model too, which the solve may take for a direction.
-    is_kept, V = (
-        sigma > 5 * epsilon(sigma) * len(sigma) ** 0.5 * sigma[0],
-        jnp.where(free[:, None], Vt.T / D[:, None], 0),
-    )
+    is_kept = sigma > 5 * epsilon(sigma) * len(sigma) ** 0.5 * sigma[0]
+    V = jnp.where(free[:, None], Vt.T / D[:, None], 0)
     Z, null = jnp.where(is_kept[None, :], V / sigma[None, :], 0), jnp.where(is_kept[None, :], 0, V)
     return Factor(Z, null, D, jnp.isfinite(fit.r).all() & jnp.isfinite(Z).all()), jnp.sum(is_kept, dtype=jnp.int32)
 
 
-def of_jacobian(fit: Fit, free: Array, count: Array | int | None) -> Factor:
+def of_jacobian(fit: Fit, free: Array, count: Array | int | None, G: Any = None) -> Factor:
     """The variance of a residual is estimated from so many; or with None it is 1."""
-    factor, rank = gauss_newton(fit, free)
+    factor, rank = gauss_newton(fit, free, G)
     if count is None:
         return factor
     spare = jnp.asarray(count, fit.r.dtype) - rank.astype(fit.r.dtype)
     s = fit.unit * jnp.sqrt(2 * fit.cost(fit.unit) / jnp.maximum(spare, 1))
-    null = jnp.where(spare > 0, factor.null, jnp.diag(jnp.where(free, 1 / factor.weights, 0)))
+    null = jnp.where(spare > 0, factor.null, jnp.diag(jnp.where(free if G is None else True, 1 / factor.weights, 0)))
     return Factor(s * factor.Z, null, factor.weights, factor.is_minimum & jnp.isfinite(s), s * s, spare)
 
 
-def of_residuals(fit: Fit, free: Array, loss: str) -> Factor:
+def of_residuals(fit: Fit, free: Array, loss: str, G: Any = None) -> Factor:
     """With a loss it is Huber's formula (1973): that of least squares, for the residuals Kψ/Eψ′."""
-    is_present = (fit.r != 0) | jnp.any(fit.Jt != 0, axis=0)
+    is_present = (fit.r != 0) | (combined(jnp.ones_like(free, fit.r.dtype), abs(fit.Jt)) != 0)
     if fit.robust is None:
-        return of_jacobian(fit, free, jnp.sum(is_present))
+        return of_jacobian(fit, free, jnp.sum(is_present), G)
     m, n, (_, weights, C) = jnp.sum(is_present, dtype=fit.r.dtype), jnp.sum(free, dtype=fit.r.dtype), fit.robust
     # The fit has drawn n residuals to 0. The median and the mean slope are those of the others.
     median = jnp.nanquantile(jnp.where(is_present, jnp.abs(fit.r), jnp.nan), jnp.minimum(1, (m + n) / (2 * m)))
@@ -136,9 +175,9 @@ def of_residuals(fit: Fit, free: Array, loss: str) -> Factor:
     mean = (jnp.sum(slopes := slope(fit.r), where=is_present) - n * slope(0 * C)) / (m - n)
     K, Jt, is_known = 1 + n / m * jnp.var(slopes, where=is_present) / mean**2, fit.Jt, mean > 0
     if loss not in CONVEX_LOSSES:  # it drops outliers; and unless it keeps most points, it has a minimum at any cluster
-        Jt, is_known = fit.weighted(Jt) / jnp.sqrt(jnp.mean(weights, where=is_present)), is_known & (median <= C)
+        Jt, is_known = scaled(Jt, jnp.sqrt(weights / jnp.mean(weights, where=is_present))), is_known & (median <= C)
     ratio, count = (jnp.where(is_known, value, 0) for value in (K / mean, m))
-    factor = of_jacobian(Fit(ratio * fit.psi, Jt, None), free, count)
+    factor = of_jacobian(Fit(ratio * fit.psi, Jt, None), free, count, G)
     return factor._replace(dispersion=mean * factor.dispersion)  # the Hessian of f is about Eψ′ · JᵀJ
 
 

@@ -132,8 +132,8 @@ class Result(Outcome, Record):
 
     @property
     def rank(self) -> Array | None:
-        """That of the Jacobian at `x`, on the entries that are not held. None if the solve formed no Jacobian."""
-        return rank_of(self._state) if self._state.problem.form.has_jacobian else None
+        """That of the Jacobian at `x`, on the entries that are not held. None unless the solve formed a dense one."""
+        return rank_of(self._state) if _has_rank(self._state) else None
 
     @property
     def trace(self) -> Trace | None:
@@ -210,7 +210,7 @@ def message_of(state: SolverState) -> str:
     text = f"{status.name}: {_cause(state, status, f'The {_distance(state)}.')}"
     if form.kind == "least-squares" and not form.has_jacobian:
         text += " No Jacobian was formed: the sum was minimised by a method of `minimize`."
-    if state.success and form.has_jacobian and (rank := rank_of(state)) != (free := np.sum(free_entries(state))):
+    if state.success and _has_rank(state) and (rank := rank_of(state)) != (free := np.sum(free_entries(state))):
         text += (
             f" The Jacobian has rank {rank} for {free} free entries, so x is not determined. Parameters are redundant, "
             "or had no effect even at the start; then start nearer to the answer."
@@ -228,6 +228,10 @@ def summary(state: SolverState, **fields: PyTree) -> str:
             rows[name] = textwrap.shorten(str(value), 400) if len(str(value)) > 400 else str(value)
     rows["method"] = str(state.solver.options)
     return "\n".join(f"{name:>8}: " + text.replace("\n", "\n" + " " * 10) for name, text in rows.items())
+
+
+def _has_rank(state: SolverState) -> bool:
+    return state.problem.form.has_jacobian and not state.problem.is_sparse
 
 
 def _distinct(state: SolverState, success: np.ndarray) -> str:
@@ -305,6 +309,11 @@ def _cause(state: SolverState, status: Status, distance: str) -> str:
             return (
                 f"no step nearby lowers the violation, most of all of {_most_violated(state)}. {distance} The "
                 "constraints and bounds may contradict each other; if they do not, start nearer to meeting them."
+            )
+        case Status.WRONG_SPARSITY:
+            return (
+                "the Jacobian has an entry that the pattern lacks; a `where` or a `max` can hide one from detection. "
+                "Pass a `jac_sparsity` that has it, or solve outside `jit`, where the pattern is mended."
             )
         case Status.STOPPED:
             return f"the callback asked for a stop. {go_on})."

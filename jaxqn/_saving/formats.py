@@ -21,6 +21,7 @@ from jaxqn._driver.state import Implicit, Solver, SolverState
 from jaxqn._methods import registry
 from jaxqn._problems.point import Box
 from jaxqn._problems.problem import ConstraintPair, Form, Problem
+from jaxqn._sparse.pattern import Pattern
 from jaxqn._status import Limits
 from jaxqn.curvature._compact import Diagonal
 
@@ -165,7 +166,7 @@ TOLERANCES = "gtol", "ftol", "ctol", "max_step"
 
 
 def description(state: SolverState) -> dict[str, Any]:
-    solver, problem, batch = state.solver, state.problem, state.status.shape
+    solver, problem, pattern, batch = state.solver, state.problem, state.problem.pattern, state.status.shape
     lane = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[len(batch) :], a.dtype), state)
     tolerances = vars(state.limits) | {"ctol": problem.ctol}
     # A diagonal `hess_inv0` may stay in the state, as a scaling of x.
@@ -187,6 +188,7 @@ def description(state: SolverState) -> dict[str, Any]:
         "tolerances": [name for name in TOLERANCES if tolerances[name] is not None],
         "hess_inv0": "diagonal" if is_scaled else "scalar" if solver.is_warm else None,
         "trace": solver.trace,
+        "pattern": pattern and [pattern.shape, pattern.rows.tolist(), pattern.columns.tolist()],
         "batch": batch,
         "x": leaves_of(problem.space.shapes),
         **{name: outlined(tree) for name, tree in (returned | {"aux": lane.point.aux}).items()},
@@ -211,11 +213,13 @@ def fresh_state(saved: dict[str, Any], like: PyTree, **likes: PyTree) -> Callabl
     terms = {name: _known({"bounds": x, "fixed": x, "l1": x}, name, "argument") for name in saved["box"]}
     box = Box(x, x, terms.get("fixed"), terms.get("l1")) if terms else None
     problem = Problem(space, form, (*terms, *values.given), box, tuple(aside.values()), ctol, f_scale)
-    problem = problem.returning(trees["fun"], *values)
+    pattern = saved.get("pattern") and Pattern.at(*saved["pattern"])
+    problem = problem.returning(trees["fun"], *values)._replace(pattern=pattern)
     method = _known({entry.name: entry.options for entry in registry.METHODS}, saved["method"], "method")
     guesses = {None: None, "scalar": Diagonal(space, scalar, None), "diagonal": Diagonal(space, scalar, x)}
     guess, derivative = _known(guesses, saved["hess_inv0"], "`hess_inv0`"), Implicit(**saved["derivative"])
-    solver = Solver.of(problem, method(**saved["options"]), derivative, saved["trace"], guess is not None)
+    options = method(**saved["options"])
+    solver = Solver.of(problem, options, derivative, saved["trace"], guess is not None, is_sparse=problem.is_sparse)
     limits = Limits.checked(space.dtype, gtol, ftol, max_step, None, None)
 
     def start() -> SolverState:

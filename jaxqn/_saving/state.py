@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import json
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -25,6 +25,7 @@ from jaxqn._jax.control import over_leading
 from jaxqn._results.result import State, solver_state
 from jaxqn._saving import formats
 from jaxqn._saving.formats import FORMAT, LASTING, LAYOUT, MODELS, OPTIONAL, UPGRADES, located
+from jaxqn._sparse.factor import GramFactor
 from jaxqn._status import Status
 
 
@@ -47,7 +48,7 @@ def export_state(state: State) -> dict[str, Any]:
             "`aux` holds a random key, or x does, which is no plain array. Use `jax.random.key_data(key)` instead."
         )
     header = {"format": np.array(FORMAT, np.int32), "description": np.frombuffer(text.encode(), np.uint8).copy()}
-    return header | _named(own)
+    return header | _named(_each_factor(_unfactored, own))
 
 
 def _named(own: SolverState) -> dict[str, Array]:
@@ -89,7 +90,7 @@ def import_state(
     with _reading_description():
         likes = {"aux": aux_like, "equality": equality_like, "inequality": inequality_like, "fun": fun_like}
         start, is_current = formats.fresh_state(description, like, **likes), description["layout"] == LAYOUT
-        template = jax.eval_shape(start)
+        template = _each_factor(_unfactored, jax.eval_shape(start))
     expected = jax.eval_shape(_named, template)
     if not is_current:  # the working part starts again, and so does what an earlier format lacked
         optional = tuple(OPTIONAL.split())
@@ -121,7 +122,17 @@ def import_state(
         arrays = filled(name, jax.tree.map(leaves.__getitem__, node))
         for index, leaf in zip(jax.tree.leaves(node), arrays, strict=True):
             leaves[index] = leaf
-    return State(jax.tree.unflatten(structure, leaves))
+    state = jax.tree.unflatten(structure, leaves)
+    return State(_each_factor(over_leading(GramFactor.factored, state.status.ndim), state))
+
+
+def _each_factor(function: Callable[[GramFactor], GramFactor], state: SolverState) -> SolverState:
+    is_factor = lambda node: isinstance(node, GramFactor)  # noqa: E731
+    return jax.tree.map(lambda node: function(node) if is_factor(node) else node, state, is_leaf=is_factor)
+
+
+def _unfactored(factor: GramFactor) -> GramFactor:
+    return GramFactor(factor.A, factor.added, factor.scale)
 
 
 def _parts(state: SolverState) -> dict[str, PyTree]:

@@ -166,9 +166,13 @@ class SQP(Minimiser[SQPState]):
 
     def _accepted(self, state: SQPState, point: Point, trial: Point, context: Context) -> SQPState:
         has_searched, search = state.is_in(Phase.SEARCHING, Phase.CORRECTING) & ~context.first, state.search
-        s, turn = trial.x - point.x, point.constraints.change_to(trial.constraints, state.multipliers)
-        y = trial.g - point.g + turn
+        s, at = trial.x - point.x, point.constraints
         Bs = where(state.is_in(Phase.CORRECTING), state.corrected_image, search.step * state.image)
+        # The subproblem's multipliers grow with B, and would make B grow in turn. So those of least squares teach it,
+        # and the others only as far as they explain a step that had to be cut.
+        turn, plain = (at.change_to(trial.constraints, each) for each in (state.multipliers, at.active.multipliers))
+        share = jnp.nan_to_num(jnp.minimum(1, (1 / search.step - 1) * s.dot(Bs) / jnp.abs(s.dot(turn - plain))))
+        y = trial.g - point.g + plain + share * (turn - plain)
         B = select(has_searched, state.B.after_search(search.trials > 0), state.B)
         units, is_given = trial.constraints.units, context.first & (B.sigma > 0)
         B = select(is_given, B, B.rescaled(units / point.constraints.units))

@@ -8,6 +8,7 @@ At the solution each entry of F(w) = (Bd + g − Aᵀy, Ad + c) is 0 inside the 
 its upper side. So a bound, an inactive constraint and a violated one are one case.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,11 +16,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._algebra.matrices import epsilon
+from jaxqn._algebra.matrices import epsilon, matmul
 from jaxqn._algebra.pytrees import while_loop
 from jaxqn._algebra.vectors import Rows, Vector, where
 from jaxqn._jax.control import select
 from jaxqn._problems.point import Point
+from jaxqn._sparse.factor import GramFactor
+from jaxqn._sparse.matrix import Sparse
 from jaxqn._steps.protocol import Context
 from jaxqn.curvature._diagonal_bfgs import DampedBFGS
 
@@ -35,7 +38,7 @@ def parts(w: Vector) -> tuple[Vector, Array]:
 class QuadraticProgram(NamedTuple):
     """The rows of A have the length 1, or 0. So all entries of w and F have one unit."""
 
-    R: Rows  # A above U above V
+    R: Any  # `Rows` or `Sparse`: A above U above V
     g: Vector
     c: Array
     c_rounding: Array
@@ -74,20 +77,11 @@ class QuadraticProgram(NamedTuple):
         """
         (D_d, D_y), (held_d, held_y), t = parts(D), parts(is_held), self.c.size
         E = where(held_d, D_d.zeros_like(), (D_d + 1).map(jnp.reciprocal))
-        gram, signs = self.R.gram(E), self._signs
-        own = jnp.diag(gram)
-        # This lets redundant constraints through.
-        regulariser = 10 * epsilon(gram) * jnp.where(own[:t] > 0, own[:t], 1)
-        added, is_kept = jnp.concatenate([D_y + regulariser, signs]), jnp.concatenate([~held_y, signs != 0])
-        scale = jnp.where(is_kept, lax.rsqrt(own + jnp.abs(added)), 0)
-        matrix = gram * jnp.outer(scale, scale) + jnp.diag(jnp.where(is_kept, added * scale * scale, 1))
-        LU, _, permutation = lax.linalg.lu(matrix)
+        with_gram = (_sparse_gram if isinstance(self.R, Sparse) else _dense_gram)(self.R, E, D_y, ~held_y, self._signs)
 
         def solve(right: Vector) -> Vector:
             r_d, r_y = parts(right)
-            q = scale * (jnp.concatenate([r_y, 0 * signs]) - self.R.products(E * r_d))
-            q = lax.linalg.triangular_solve(LU, q[permutation], left_side=True, lower=True, unit_diagonal=True)
-            q = scale * lax.linalg.triangular_solve(LU, q, left_side=True)
+            q = with_gram(jnp.concatenate([r_y, 0 * self._signs]) - self.R.products(E * r_d))
             return joined(E * (r_d + self.R.combine(q)), q[:t])
 
         return solve
@@ -109,6 +103,39 @@ class QuadraticProgram(NamedTuple):
     def _signs(self) -> Array:
         memory = (len(self.R) - self.c.size) // 2
         return jnp.where(jnp.arange(2 * memory) < memory, 1, -1).astype(self.c.dtype)
+
+
+def _dense_gram(R: Rows, E: Vector, D: Array, is_kept: Array, signs: Array) -> Callable[[Array], Array]:
+    """Solves with RERᵀ + diag(D, signs), on the rows of A that are kept."""
+    own = jnp.diag(gram := R.gram(E))
+    # This lets redundant constraints through.
+    regulariser = 10 * epsilon(gram) * jnp.where(own[: D.size] > 0, own[: D.size], 1)
+    added, is_kept = jnp.concatenate([D + regulariser, signs]), jnp.concatenate([is_kept, signs != 0])
+    scale = jnp.where(is_kept, lax.rsqrt(own + jnp.abs(added)), 0)
+    solve = _by_lu(gram * jnp.outer(scale, scale) + jnp.diag(jnp.where(is_kept, added * scale * scale, 1)))
+    return lambda right: scale * solve(scale * right)
+
+
+def _sparse_gram(R: Sparse, E: Vector, D: Array, is_kept: Array, signs: Array) -> Callable[[Array], Array]:
+    """The same. The rows of U and V are eliminated last, which is Woodbury's identity."""
+    A, W, t = R._replace(below=None), R.below, D.size
+    rows = A.scaled(E.map(jnp.sqrt))
+    factor = GramFactor.of(rows, D + 10 * epsilon(D) * (rows.lengths() == 0), is_kept)
+    cross = jax.vmap(A.products)(Vector(W.scaled(E).blocks))
+    solved = jax.vmap(factor.solve)(cross)
+    with_schur = _by_lu(W.gram(E) + jnp.diag(signs) - matmul(cross, solved.T))
+
+    def solve(right: Array) -> Array:
+        z = with_schur(right[t:] - matmul(solved, right[:t]))
+        return jnp.concatenate([factor.solve(right[:t]) - matmul(z, solved), z])
+
+    return solve
+
+
+def _by_lu(matrix: Array) -> Callable[[Array], Array]:
+    LU, _, order = lax.linalg.lu(matrix)
+    solve = functools.partial(lax.linalg.triangular_solve, LU, left_side=True)
+    return lambda right: solve(solve(right[order], lower=True, unit_diagonal=True))
 
 
 MOST_PASSES = 50
@@ -283,8 +310,8 @@ class Penalty(NamedTuple):
 
     @property
     def nu(self) -> Array:
-        """It starts 10⁴ times above g, or 100 times in float32."""
-        return self.g_size * epsilon(self.r) ** -0.27 * 10**self.rises
+        """It starts 10⁴ times above g, or 100 times in float32. Along a chain of constraints multipliers add up."""
+        return self.g_size * epsilon(self.r) ** -0.27 * max(1, self.r.size / 100) * 10**self.rises
 
     @property
     def is_at_ceiling(self) -> Array:
@@ -318,7 +345,7 @@ def elastic_step(B: DampedBFGS, point: Point, c: Array, last: Array, penalty: Pe
     distance = jnp.minimum(jnp.max(at.violations_of(c) / lengths), (longest / units).max())
     size = jnp.maximum((units * point.g).max_norm(), distance)
     size = jnp.where(size > 0, size, 1)
-    R = Rows.stacked(A.each_times(1 / lengths), B.unrolled())
+    R = A.each_times(1 / lengths).above(B.unrolled())
     of_d, of_y = size * units, size / lengths
     data = R, units * point.g / size, c / lengths / size, at.rounding(context.eps) / lengths / size
 

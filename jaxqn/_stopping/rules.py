@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.matrices import is_positive, matmul
+from jaxqn._algebra.matrices import is_positive
 from jaxqn._algebra.pytrees import PyTree, Record
 from jaxqn._algebra.vectors import Vector, where
 from jaxqn._jax.control import ALWAYS, Packed, select, stored
 from jaxqn._problems.constraints import ActiveSet
+from jaxqn._sparse.matrix import combined
 from jaxqn._status import Case, Status, first_of, status_of
 from jaxqn._steps.protocol import Minimiser, Pass, Restart
 from jaxqn._stopping.curvature import COMPLETE_LIMIT, Basis, Krylov
@@ -81,7 +82,7 @@ class BackwardError(Rule):
         # Entry by entry, so that one huge entry of x excuses no equation. An entry at 0 still has some rounding.
         shares = abs(now.point.x).map(jnp.maximum, now.context.eps ** (1 / 3) * jnp.minimum(1, size)) / size
         if now.point.fit is not None:
-            return space.unflatten(matmul(space.flatten(shares), jnp.abs(now.point.fit.Jt)))
+            return space.unflatten(combined(space.flatten(shares), abs(now.point.fit.Jt)))
         length = ((trial.x - before.x) / shares).max_norm()
         local = ~now.context.first & (length > 0) & (length <= SHORT * size) & jnp.isfinite(trial.f)
         fading = jnp.where(trial.f < before.f, jnp.where(local, 0.5, 0), 1).astype(size.dtype)
