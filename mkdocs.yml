@@ -12,7 +12,7 @@ nav:
   - index.md
   - start.md
   - faq.md
-  - Problems: [guide.md, least_squares.md, errors.md, intervals.md, constraints.md, sparse.md, roots.md, derivatives.md]
+  - Problems: [guide.md, least_squares.md, errors.md, intervals.md, constraints.md, sparse.md, l1.md, roots.md, derivatives.md]
   - Running: [methods.md, speed.md, scaling.md, watching.md, stepwise.md, saving.md]
   - Other libraries: [scipy.md, optax.md, optimistix.md, jaxopt.md]
   - Notebooks:
@@ -20,6 +20,7 @@ nav:
       - notebooks/curve_fits.md
       - notebooks/intervals.md
       - notebooks/constraints.md
+      - notebooks/control.md
       - notebooks/lasso.md
       - notebooks/hyperparameters.md
       - notebooks/physics_network.md
@@ -34,6 +35,7 @@ nav:
       - benchmarks/fits.md
       - benchmarks/intervals.md
       - benchmarks/constraints.md
+      - benchmarks/sparse.md
       - benchmarks/adapters.md
 
 hooks: [notebooks/pages.py]

@@ -169,3 +169,12 @@ def test_a_huge_entry_of_x_excuses_no_equation_of_a_small_one(dtype):
     x0 = np.array([1e10, 1.0], dtype)
     result = jaxqn.root(lambda x: jnp.stack([x[0] - 1e10, x[1] ** 2 + 1]), x0, method="lm")
     assert not result.success
+
+
+@pytest.mark.parametrize("method", ["broyden", "multisecant", "lm"])
+def test_a_small_F_is_no_success_far_from_the_root_in_float32(method):
+    """Bratu's problem, whose solution has the height 0.329. The start has its shape, so F is near its rounding."""
+    bratu = lambda u: jnp.diff(jnp.pad(u, 1), 2) * 151**2 + 2 * jnp.exp(u)
+    found = jaxqn.root(bratu, 0.2 * np.sin(np.linspace(0, np.pi, 152)[1:-1], dtype="float32"), method=method)
+    assert found.success or method != "lm"
+    assert not found.success or found.x.max() == pytest.approx(0.329, rel=0.01)

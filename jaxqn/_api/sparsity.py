@@ -94,7 +94,8 @@ def _detected(program: Program, rows: Hoisted, shape: tuple[int, int], given: Ar
         return np.concatenate(found)
 
     with jax.core.eval_context(), jax.debug_nans(False):
-        arguments = [known(a, id(var) in used) for a, var in zip(rows.arguments, rows.jaxpr.invars[1:], strict=True)]
+        places = enumerate(rows.arguments, -len(rows.arguments))
+        arguments = [known(leaf, id(rows.jaxpr.invars[i]) in used) for i, leaf in places]
         rows = rows._replace(constants=jax.tree.map(known, rows.constants), arguments=arguments)
         centre = np.asarray(_flat(space, [*map(stand_in, x)]))
         shifts = np.outer(SHIFTS, np.abs(centre) + (centre == 0)) * random.uniform(-1, 1, (len(SHIFTS), space.size))

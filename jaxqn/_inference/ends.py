@@ -49,16 +49,24 @@ def model_step(goal: Goal, at: Sample, Z: Array, sides: Array, tilt: Array) -> S
     a, R = scale[0] * R[0], scale[1:, None] * R[1:]
     lower, upper = (scale[1:] * (limit - at.rows[1:]) for limit in (goal.lower, goal.upper))
 
+    # q is blocked if it can gain only its rounding, or next to nothing beside what it has gained.
+    least = jnp.clip(TOLERANCE * scale[0] * jnp.abs(at.rows[0] - goal.centre), 30 * eps, 3 * eps**0.4)
+
     def with_sides(sides: Array) -> Step:
         held, right = jnp.where(sides[:, None] != 0, R, 0), jnp.where(sides < 0, lower, jnp.where(sides > 0, upper, 0))
         gram = matmul(held, held.T) + jnp.diag(jnp.where(sides != 0, 10 * eps, 1).astype(Z.dtype))
-        parts = jnp.stack([right, -matvec(held, g), -matvec(held, a)], axis=1)
-        parts = cholesky_solve(lax.linalg.cholesky(gram, symmetrize_input=False).T, parts) if len(R) else parts
-        normal, g_free, a_free = jnp.stack([0 * g, g, a]) + matmul(parts.T, held)
+        L = lax.linalg.cholesky(gram, symmetrize_input=False)
+        # The second round takes out the rounding of the first.
+        vectors, parts = jnp.stack([0 * g, g, a]), jnp.zeros((len(R), 3), Z.dtype)
+        for _ in range(2 if len(R) else 0):
+            change = cholesky_solve(L.T, jnp.stack([right, 0 * right, 0 * right], axis=1) - matmul(held, vectors.T))
+            vectors, parts = vectors + matmul(change.T, held), parts + change
+        normal, g_free, a_free = vectors
         room = 2 * (1 - at.F - dot(g, normal)) - dot(normal, normal) + dot(g_free, g_free)
-        slope, length = jnp.sqrt(jnp.maximum(room, 0)), jnp.maximum(jnp.linalg.norm(a_free), 3 * eps**0.4)
-        moves, mu = length > 3 * eps**0.4, slope / length
+        slope, length = jnp.sqrt(jnp.maximum(room, 0)), jnp.maximum(jnp.linalg.norm(a_free), least)
+        moves, mu = length > least, slope / length
         u, pushes = normal - g_free + moves * mu * a_free, parts[:, 0] - parts[:, 1] + mu * parts[:, 2]
+        pushes = jnp.where(~moves & (jnp.abs(parts[:, 2]) > least), parts[:, 2], pushes)
         beyond = (matvec(R, u) > upper).astype(sides.dtype) - (matvec(R, u) < lower)
         new = jnp.where(sides == 0, beyond, jnp.where((sides * pushes > 0) & (lower < upper), 0, sides))
         multipliers, ascent = moves * scale * jnp.append(mu, pushes), moves * dot(g_free, a_free) / length
@@ -166,8 +174,11 @@ def _verdict(profile: Profile, search: Search) -> tuple[End, Array]:
     is_sharp = noise < 2 * SIGNIFICANT * jnp.maximum(span, mu * goal.error)
 
     # x has run off, or F would stay below 1 for 13 more powers of ten; and no bound is in the way.
-    way = jnp.nanmax(jnp.abs(at.x - profile.fit.x) / column_lengths(profile.Z))
-    is_open = (way > 1e4) | (at.F + 30 * span * jnp.abs(step.ascent) / step.slope < 1)
+    growth, way = (
+        span * jnp.abs(step.ascent) / step.slope,
+        jnp.nanmax(jnp.abs(at.x - profile.fit.x) / column_lengths(profile.Z)),
+    )
+    is_open = (way > 1e4) | (at.F + 30 * growth < 1)
     is_open &= (distance > 100 * goal.error) & jnp.any((a != 0) & jnp.isinf(jnp.where(a > 0, upper, lower)))
     # q has a maximum here, or tends to a limit while x runs off.
     is_level = jnp.where(way > 100, step.slope**2 / mu, lengths[2]) <= 0.1 * TOLERANCE * goal.error
@@ -176,11 +187,13 @@ def _verdict(profile: Profile, search: Search) -> tuple[End, Array]:
     has_passed &= search.otherwise.status == Status.AT_BOUND.value
     known = status_of((is_open, Status.UNBOUNDED), (is_level, Status.AT_BOUND), (has_passed, Status.NO_PROGRESS))
     otherwise = select(known != Status.RUNNING.value, End(at.x, known), search.otherwise)
-    is_held = step.is_blocked & is_inside & (jnp.abs(dot(a, search.trial - at.x)) <= TOLERANCE * goal.error)
+    rounding = 10 * epsilon(a) * dot(jnp.abs(a), jnp.abs(at.x) + column_lengths(profile.Z))
+    is_held = jnp.abs(dot(a, search.trial - at.x)) <= TOLERANCE * jnp.fmin(goal.error, jnp.abs(distance)) + rounding
+    is_held &= step.is_blocked & is_inside
     return otherwise, status_of(
         (is_lower, Status.LOWER_MINIMUM),
         (is_held, Status.AT_BOUND),
         (is_found & is_sharp, Status.CONVERGED),
-        (is_open & (distance > HORIZON * goal.error), Status.UNBOUNDED),
+        (is_open & (distance > HORIZON * goal.error) & ~(growth > 0.5 * at.F), Status.UNBOUNDED),
         (is_found & (otherwise.status == Status.NO_PROGRESS.value), Status.ILL_CONDITIONED),
     )

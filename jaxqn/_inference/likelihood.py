@@ -23,7 +23,7 @@ from jaxqn._implicit.rule import Condition, Inputs
 from jaxqn._jax.tracing import Hoisted, Program, hoist
 from jaxqn._methods.registry import DENSE_LIMIT
 from jaxqn._problems.problem import CONVEX_LOSSES, ConstraintPair, checked_arrays, flatten, unless_reverse_only
-from jaxqn._results.covariance import Covariance, Factor, by_solves, of_jacobian, of_residuals
+from jaxqn._results.covariance import Covariance, Factor, by_solves, of_known_errors, of_residuals
 from jaxqn._results.result import Result
 
 
@@ -41,6 +41,10 @@ class Likelihood(Record):
         """If it `is_dense`, the function has no pattern."""
         if not isinstance(result, Result):
             raise TypeError(f"`result` must be what jaxqn.minimize returned, not {type(result).__name__}.")
+        if np.ndim(result.success):
+            raise ValueError(
+                "`result` is a batch. Pass one of them, such as `batch.best()`; or call this under jax.vmap."
+            )
         state = going_on(result.state, constraints)
         problem, space, quantities = state.problem, state.problem.space, None
         if problem.is_root:
@@ -92,7 +96,7 @@ class Likelihood(Record):
             condition.release()
         if (fit := self.function(state.point.x).fit) is not None:
             free, loss = space.flatten(condition.free(state.point.x.zeros_like() + 1)) > 0, state.problem.form.loss
-            return of_jacobian(fit, free, None, G) if self.absolute_sigma else of_residuals(fit, free, loss, G)
+            return (of_known_errors if self.absolute_sigma else of_residuals)(fit, free, loss, G)
         known, inverse = (Inputs(self.function, state.problem.given_box, None), condition.active.multipliers), None
         if G is not None:
             hessian_at = functools.partial(condition.hessian, *known)

@@ -88,8 +88,9 @@ def _draw_profiles(found: Intervals, axes: Any, style: dict[str, Any]) -> Any:
     if found not in GIVEN:
         raise ValueError("Profiles need the function. Draw just what jaxqn.intervals has returned outside `jit`.")
     (given, options), edge, normal = GIVEN[found], jax.device_get(edge_of(found)), statistics.NormalDist()
-    levels = (2 * normal.cdf(k / 16 * normal.inv_cdf(0.5 + edge.level / 2)) - 1 for k in range(1, 25))
-    edges = [edge_of(intervals(*given, level=min(level, 1 - 1e-6), **options)) for level in levels]
+    radius = min(float(edge.radius), 7) if edge.level > 1 - 1e-5 else normal.inv_cdf(0.5 + float(edge.level) / 2)
+    levels = (2 * normal.cdf(k / 16 * radius) - 1 for k in range(1, 25))
+    edges = [edge_of(intervals(*given, level=min(level, 1 - 1e-15), **options)) for level in levels]
     ends = np.array([np.where(np.asarray(each.status) == Status.CONVERGED, each.points, np.nan) for each in edges])
     radii, errors = np.array([each.radius for each in edges]), np.diag(covariance(*given, **options).matrix) ** 0.5
     points, z = np.vstack([ends[::-1, 0], edge.value, ends[:, 1]]), np.hstack([-radii[::-1], 0, radii])
@@ -111,6 +112,8 @@ def _draw_contour(edge: Edge, panel: Any, style: dict[str, Any]) -> Any:
         (line,) = panel.plot(*np.vstack([points, points[:1]]).T, **({"label": f"{100 * level:.4g}%"} | style))
         panel.plot(*centre, "+", color=line.get_color())
     panel.set(xlabel=edge.name_of(0), ylabel=edge.name_of(1))
+    if np.isnan(curves).all():
+        panel.set_title("The region is open, or its edge was not found")
     panel.legend().set_visible(len(curves) <= MOST_PROFILES)
     return panel
 

@@ -13,20 +13,22 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxqn._algebra.matrices import dot, inverse_or_one, matmul
-from jaxqn._algebra.pytrees import PyTree, fori_loop
+from jaxqn._algebra.pytrees import PyTree, fori_loop, while_loop
 from jaxqn._api.solve import trace_functions
 from jaxqn._checks import static_integer, transferring
 from jaxqn._eager.host import owns_the_run
 from jaxqn._inference.ends import End, find_end
 from jaxqn._inference.likelihood import Likelihood
-from jaxqn._inference.profile import Profile
+from jaxqn._inference.profile import SIGNIFICANT, Profile, lanes_for
+from jaxqn._jax.control import select
 from jaxqn._jax.tracing import Hoisted, equations, of_the_solver
 from jaxqn._problems.point import column_lengths
 from jaxqn._problems.problem import ConstraintPair
 from jaxqn._results.regions import Contour, Edge, Intervals
 from jaxqn._results.result import Result
-from jaxqn._status import Status
+from jaxqn._status import Status, first_of
 
+MOST_ROUNDS = 3
 # The arguments that intervals came from, for drawing their profiles. A pytree cannot hold a function.
 GIVEN: weakref.WeakKeyDictionary[Intervals, tuple] = weakref.WeakKeyDictionary()
 
@@ -107,12 +109,16 @@ def _edge(
         raise ValueError(f"`result` did not succeed, so it has no intervals. {result.message}")
     if "l1" in (problem := fit.state.problem).arguments:
         raise ValueError("With `l1`, f is no likelihood. Fit again without it, with the zeros as `fixed`.")
-    function, level = fit.function, level if isinstance(level, jax.Array) else np.asarray(level, problem.space.dtype)
+    # A level near 1 would lose its digits in float32.
+    function, tail = (
+        fit.function,
+        1 - level if isinstance(level, jax.Array) else np.asarray(1 - level, problem.space.dtype),
+    )
     # Without a loop reverse mode will do, which needs no Jacobian.
     if problem.f_scale is not None and all(each.primitive.name != "while" for each in equations(program.jaxpr)):
         problem = problem._replace(form=dataclasses.replace(problem.form, has_jacobian=False), pattern=None)
         function = trace_functions(fit.state._replace(problem=problem), fun, constraints, args)[1].function
-    found = program.jit(find)(fit, function, level)
+    found = program.jit(find)(fit, function, tail)
     if not isinstance(found.status, jax.core.Tracer) and Status.INVALID_INPUT in np.asarray(found.status):
         raise ValueError(
             "`result` is not the minimum of this `fun` with these `args`, or is too rough a one; or it leaves no "
@@ -121,13 +127,13 @@ def _edge(
     return found
 
 
-def _summary(profile: Profile, level: Array, ends: End, points: Array, shape: tuple[int, ...]) -> Edge:
+def _summary(profile: Profile, tail: Array, ends: End, points: Array, shape: tuple[int, ...]) -> Edge:
     """A lower minimum voids every end."""
     fit, is_lower = profile.fit, ends.status == Status.LOWER_MINIMUM.value
     value, lowest = fit.quantities(fit.x)[0], jnp.where(is_lower.any(), ends.x[jnp.argmax(is_lower)], fit.x)
     status = jnp.where(is_lower.any(), Status.LOWER_MINIMUM.value, ends.status).reshape(shape)
     points = jnp.where(is_lower.any(), jnp.nan, points)
-    return Edge(fit.space, fit.state.problem.space, fit.name, level, profile.radius, value, lowest, points, status)
+    return Edge(fit.space, fit.state.problem.space, fit.name, 1 - tail, profile.radius, value, lowest, points, status)
 
 
 def _is_found(status: Array) -> Array:
@@ -135,19 +141,40 @@ def _is_found(status: Array) -> Array:
 
 
 @of_the_solver
-def _intervals(fit: Likelihood, function: Hoisted, level: Array) -> Edge:
-    profile, k = Profile.of(fit, function, level, 1), fit.space.size
-    x, places, signs = profile.fit.x, np.tile(np.arange(k), 2), np.repeat(np.array([-1, 1], fit.x.dtype), k)
+def _intervals(fit: Likelihood, function: Hoisted, tail: Array) -> Edge:
+    """Each search is local. If another has met a point that refutes its end, it starts again from there."""
+    profile, k = Profile.of(fit, function, tail, 1), fit.space.size
+    fit, places, signs = profile.fit, np.tile(np.arange(k), 2), np.repeat(np.array([-1, 1], fit.x.dtype), k)
 
-    def end(each: tuple[Array, Array]) -> tuple[End, Array]:
-        weights = jnp.where(jnp.arange(k) == each[0], each[1], 0)[None]
-        found = find_end(profile, weights, x[:0], x)
-        return found, each[1] * profile.fit.quantities(found.x, weights)[0][0]
+    def end(each: tuple[Array, Array, End]) -> End:
+        place, sign, start = each
+        weights = jnp.where(jnp.arange(k) == place, sign, 0)[None]
+        found = find_end(profile._replace(status=start.status), weights, start.x[:0], start.x)
+        return select(start.status == Status.RUNNING.value, found, start)
 
-    # Each search has some n × n arrays.
-    ends, values = lax.map(end, (places, signs), batch_size=min(2 * k, 1 + 2**22 // x.size**2))
+    def one_round(carry: tuple[Array, End, Array]) -> tuple[Array, End, Array]:
+        ends = lax.map(end, (places, signs, carry[1]), batch_size=lanes_for(2 * k, fit.x))
+        is_found = _is_found(ends.status)
+        points = jnp.vstack([jnp.where(is_found[:, None], ends.x, fit.x[None]), fit.x, profile.inside])
+        values = jax.vmap(lambda x: fit.quantities(x)[0])(points)
+        values = jnp.where(jnp.isnan(values), values[2 * k][None], values)
+        values, width = signs[None] * values[:, places], jnp.ptp(values, axis=0)[places]
+        own = jnp.diag(values)
+        is_refuted = is_found & (jnp.max(values, axis=0) - own > SIGNIFICANT * width + 4 * fit.space.eps * abs(own))
+        # Beyond a pole, as that of a ratio, the region comes back from the other side.
+        is_refuted &= (ends.status == Status.AT_BOUND.value) | (jnp.roll(ends.status, k) != Status.UNBOUNDED.value)
+        again = End(points[jnp.argmax(values, axis=0)], jnp.full_like(ends.status, Status.RUNNING))
+        return carry[0] + 1, jax.vmap(select)(is_refuted, again, ends), signs * own
+
+    def is_going(carry: tuple[Array, End, Array]) -> Array:
+        return (carry[0] < MOST_ROUNDS) & jnp.any(carry[1].status == Status.RUNNING.value)
+
+    starts = End(jnp.tile(fit.x, (2 * k, 1)), jnp.full(2 * k, profile.status))
+    _, ends, values = while_loop(is_going, one_round, (jnp.int32(0), starts, jnp.asarray(signs)))
+    ends = ends._replace(status=first_of(ends.status, (jnp.array(True), Status.NO_PROGRESS)))
     missing = jnp.where(ends.status == Status.UNBOUNDED.value, signs * np.inf, jnp.nan)
-    return _summary(profile, level, ends, jnp.where(_is_found(ends.status), values, missing).reshape(2, k), (2, k))
+    points = jnp.where(_is_found(ends.status), values, missing)
+    return _summary(profile, tail, ends, points.reshape(2, k), (2, k))
 
 
 def _whitening(rows: Array) -> Array:
@@ -163,10 +190,10 @@ def _contour_of(count: int) -> Callable[..., Edge]:
 
 
 @of_the_solver
-def _contour(count: int, fit: Likelihood, function: Hoisted, level: Array) -> Edge:
+def _contour(count: int, fit: Likelihood, function: Hoisted, tail: Array) -> Edge:
     if fit.space.size != 2:
         raise ValueError(f"For a contour, `of` must give two real scalars. It gives {fit.space.size} numbers.")
-    profile = Profile.of(fit, function, level, 2)
+    profile = Profile.of(fit, function, tail, 2)
     fit, places = profile.fit, jnp.arange(count)
     axes = matmul(fit.quantities(fit.x)[1], profile.Z)
 
@@ -196,4 +223,4 @@ def _contour(count: int, fit: Likelihood, function: Hoisted, level: Array) -> Ed
     ends, points, following = fori_loop(count, with_point, (blank, jnp.zeros((count, 2), axes.dtype), 0 * places))
     order = lax.scan(lambda i, _: (following[i], i), places[0], length=count)[1]
     ends = End(ends.x[order], jnp.where(_is_found(ends.status[3]), ends.status[order], ends.status[3]))
-    return _summary(profile, level, ends, jnp.where(_is_found(ends.status)[:, None], points[order], jnp.nan), (count,))
+    return _summary(profile, tail, ends, jnp.where(_is_found(ends.status)[:, None], points[order], jnp.nan), (count,))

@@ -83,6 +83,7 @@ class LMState(Record):
     trial: Array
     inverse: Any  # an array, or a `GramFactor`
     rows: Any = None  # for a root, the weights of its equations
+    distance: Any = None  # to a root by Newton's step, relative to x
 
     def is_in(self, phase: Phase) -> Array:
         return self.phase == phase.value
@@ -168,7 +169,7 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
         model, spectrum, damping, uses_S, promise, of_second = factored(state, at, radius, context)
         trial, prediction = self._step(state, at, model, spectrum, damping, point.fit, context)
         status, is_level = _status(state, at, spectrum.newton, promise, of_second, jnp.all(trial == at.x), context)
-        old, state = state, _with_losses(state, at, spectrum, uses_S, context) if self.learns_S else state
+        old, state = state, self._noted(state, at, spectrum, uses_S, context)
 
         # Along these, f is flat to the model. A model that was factored from RᵀR has only half the digits.
         is_weak = spectrum.sigma <= jnp.where(uses_S, 10 * context.eps**0.5, 0) * spectrum.sigma[0]
@@ -201,6 +202,9 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
 
     def hess_inv(self, state: LMState) -> Operator:
         return (SparseInverse if state.S is None else DenseSymmetric)(self.space, state.inverse)
+
+    def _noted(self, state: LMState, at: Scaled, spectrum: Any, uses_S: Array, context: Context) -> LMState:
+        return _with_losses(state, at, spectrum, uses_S, context)
 
     def _dense(self, state: LMState, at: Scaled, radius: Array, context: Context) -> tuple:
         """The model, its factors and λ; whether it has S; and what it promises, as it is and with S."""
@@ -269,7 +273,7 @@ class RootStepper(FitStepper):
     learns_S = False
 
     def start(self, blank: Point, guess: Operator | None) -> LMState:
-        return super().start(blank, guess)._replace(rows=jnp.ones_like(blank.fit.r))
+        return super().start(blank, guess)._replace(rows=jnp.ones_like(blank.fit.r), distance=blank.f + 0)
 
     def update(self, state: LMState, point: Point, trial: Point, context: Context) -> Verdict:
         first = context.first & context.live
@@ -282,9 +286,16 @@ class RootStepper(FitStepper):
         return select(context.live, weighted, new), point, status
 
     def hess_inv(self, state: LMState) -> Operator:
-        is_sparse = state.S is None
-        return (
-            SparseRootInverse(self.space, state.inverse, state.rows) if is_sparse else Dense(self.space, state.inverse)
+        if state.S is None:
+            return SparseRootInverse(self.space, state.inverse, state.rows)
+        return Dense(self.space, state.inverse)
+
+    def _noted(self, state: LMState, at: Scaled, spectrum: Any, uses_S: Array, context: Context) -> LMState:
+        """A step tells nothing if it leaves most of F, and more than its rounding."""
+        norm, q = jnp.linalg.norm, spectrum.newton
+        tells = norm(at.r + combined(q, at.columns)) <= jnp.maximum(0.5 * norm(at.r), 2 * context.eps * norm(at.terms))
+        return state._replace(
+            distance=jnp.where(tells, jnp.nan_to_num(norm(q) / norm(state.largest / at.to_x)), jnp.inf)
         )
 
     def _inverse(self, spectrum: Any, at: Scaled, D: Array) -> Any:

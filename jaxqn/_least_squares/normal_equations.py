@@ -9,6 +9,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxqn._algebra.matrices import dot, epsilon
 from jaxqn._algebra.pytrees import while_loop
 from jaxqn._algebra.vectors import Vector, random_like
+from jaxqn._jax.control import select
 from jaxqn._least_squares.step import SVD
 from jaxqn._sparse.factor import GramFactor
 from jaxqn._sparse.matrix import Sparse
@@ -28,9 +29,11 @@ class SparseModel(NamedTuple):
         return -dot(self.r + 0.5 * image, image)
 
     def factored(self, pinned: Array, free: Array, damping: Array) -> "NormalEquations":
-        g = self.columns.products(self.r + self.columns.combine(pinned))
-        factor = GramFactor.of(self.columns, jnp.full_like(g, damping), free)
-        return NormalEquations(factor, g, q := -factor.solve(g, refines=True), q, self.columns.lengths(), free)
+        g = self.columns.products(r := self.r + self.columns.combine(pinned))
+        factor, lengths = GramFactor.of(self.columns, jnp.full_like(g, damping), free), self.columns.lengths()
+        # What is left of g below its rounding would only make steps along singular directions.
+        q = -_refined(factor, self.columns, damping, g, 1e-3, 10 * epsilon(g) * jnp.linalg.norm(r))
+        return NormalEquations(factor, g, q, q, factor.solve(lengths * random_like(g)), lengths, free)
 
     def within(self, free: Array, radius: Array) -> tuple["NormalEquations", Array]:
         """And a λ at which the step is at most a tenth longer than the radius, as `secular_root` finds it."""
@@ -38,16 +41,30 @@ class SparseModel(NamedTuple):
         def improved(carry: tuple[NormalEquations, Array, Array]) -> tuple[NormalEquations, Array, Array]:
             last, damping, passes = carry
             q, is_first = last.q, passes == 0
-            damping += jnp.where(is_first, 0, (jnp.linalg.norm(q) / radius - 1) * dot(q, q) / dot(q, last.solve(q, 0)))
+            slope = dot(q, _refined(last.factor, self.columns, damping, q, 0.1))
+            damping += jnp.where(is_first, 0, (jnp.linalg.norm(q) / radius - 1) * dot(q, q) / slope)
             new = self.factored(0 * q, free, damping)
-            return new._replace(newton=jnp.where(is_first, new.q, last.newton)), damping, passes + 1
+            newton, softest = select(is_first, (new.newton, new.softest), (last.newton, last.softest))
+            return new._replace(newton=newton, softest=softest), damping, passes + 1
 
         def is_long(carry: tuple[NormalEquations, Array, Array]) -> Array:
             return (carry[2] == 0) | ((jnp.linalg.norm(carry[0].q) > 1.1 * radius) & (carry[2] < 30))
 
         zero, blank = 0 * self.g, GramFactor.blank(self.columns.pattern, radius.dtype)
-        start = NormalEquations(blank, zero, zero, zero, zero, free), 0 * radius, jnp.int32(0)
+        start = NormalEquations(blank, zero, zero, zero, zero, zero, free), 0 * radius, jnp.int32(0)
         return while_loop(is_long, improved, start)[:2]
+
+
+def _refined(factor: GramFactor, columns: Sparse, damping: Any, b: Array, tol: float, atol: Any = 0) -> Array:
+    """(JᵀJ + λI)⁻¹b. The factor damps what is below √ε in Σ, but conjugate gradients on J see down to some 30 ε."""
+    is_kept, added = factor.scale > 0, damping + 1000 * epsilon(b) ** 2 * columns.lengths() ** 2
+
+    def matrix(v: Array) -> Array:
+        return jnp.where(is_kept, columns.products(columns.combine(v)) + added * v, 0)
+
+    first = factor.solve(b)
+    v, _ = cg(matrix, jnp.where(is_kept, b, 0), first, tol=tol, atol=atol, maxiter=20, M=factor.solve)
+    return jnp.where(jnp.isfinite(v).all(), v, first)
 
 
 class NormalEquations(NamedTuple):
@@ -57,6 +74,7 @@ class NormalEquations(NamedTuple):
     g: Array
     q: Array
     newton: Array  # the step for λ = 0
+    softest: Array  # a step of inverse iteration, also for λ = 0
     sigma: Array
     free: Array
 
@@ -77,18 +95,13 @@ class NormalEquations(NamedTuple):
         return -0.5 * dot(self.g, self.newton)
 
     def whole_promise(self, columns: Sparse) -> Array:
-        """The factor damps what is below √ε in Σ. Conjugate gradients on J itself see down to some 30 ε."""
-
-        def matrix(v: Array) -> Array:
-            return self.combine(columns.products(columns.combine(v))) + 1000 * epsilon(v) ** 2 * self.sigma**2 * v
-
-        q, _ = cg(matrix, self.combine(-self.g), self.newton, tol=0, maxiter=20, M=self.factor.solve)
-        return jnp.fmax(self.promise, -dot(self.g, q) - 0.5 * dot(q, matrix(q)))
+        """With all that refinement can find, where the step has only what rises above the rounding of g."""
+        image = columns.combine(q := -_refined(self.factor, columns, 0, self.g, 0))
+        return jnp.fmax(self.promise, -dot(self.g, q) - 0.5 * dot(image, image))
 
     def weakest(self, columns: Sparse) -> SVD:
-        """The least singular value and its direction, roughly: by a step of inverse iteration."""
-        z = self.factor.solve(self.sigma * random_like(self.g))
-        z /= jnp.linalg.norm(z)
+        """The least singular value and its direction, roughly."""
+        z = self.softest / jnp.linalg.norm(self.softest)
         return SVD(jnp.linalg.norm(columns.combine(z))[None], z[None], z[:1], self.free)
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtri
 
 from jaxqn._algebra.matrices import dot, epsilon, inverse_or_one, matmul
 from jaxqn._algebra.pytrees import PyTree, Record, Skeleton, fori_loop, static
@@ -179,6 +180,17 @@ def of_residuals(fit: Fit, free: Array, loss: str, G: Any = None) -> Factor:
     ratio, count = (jnp.where(is_known, value, 0) for value in (K / mean, m))
     factor = of_jacobian(Fit(ratio * fit.psi, Jt, None), free, count, G)
     return factor._replace(dispersion=mean * factor.dispersion)  # the Hessian of f is about Eψ′ · JᵀJ
+
+
+def of_known_errors(fit: Fit, free: Array, loss: str, G: Any = None) -> Factor:
+    """The same, with the means over a normal distribution of variance 1. There Eψ′ = E(rψ)."""
+    factor = of_jacobian(fit, free, None, G)
+    if fit.robust is None:
+        return factor
+    r = ndtri((jnp.arange(2000, dtype=fit.r.dtype) + 0.5) / 2000)
+    weights = LOSSES[loss]((r / fit.robust.C) ** 2)[1]
+    slope, square = jnp.mean(r * r * weights), jnp.mean((r * weights) ** 2)
+    return factor._replace(Z=factor.Z * jnp.sqrt(square * jnp.mean(weights)) / slope, dispersion=square / slope)
 
 
 def free_entries(state: SolverState) -> Array:

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxqn._algebra.pytrees import PyTree, Record, static
 from jaxqn._algebra.space import Space
+from jaxqn._checks import transferring
 from jaxqn._jax.control import over_leading
 from jaxqn._results.covariance import as_table, named
 from jaxqn._status import Status
@@ -71,16 +72,19 @@ class Intervals(Region):
     """An immutable pytree, which prints as a table of name, value, − and +."""
 
     @property
+    @transferring
     def lower(self) -> PyTree:
         """The lower ends, shaped like `of(x)`. One that never comes is infinite, and one that was not found is NaN."""
         return self._edge.shaped(self._edge.space, self._edge.points[..., 0, :])
 
     @property
+    @transferring
     def upper(self) -> PyTree:
         """The upper ends, likewise."""
         return self._edge.shaped(self._edge.space, self._edge.points[..., 1, :])
 
     @property
+    @transferring
     def status(self) -> Sides:
         """The `Status` of each end: `status.lower` and `status.upper` are shaped like `of(x)`."""
         sides = (self._edge.shaped(self._edge.space.real, self._edge.status[..., side, :]) for side in (0, 1))
@@ -94,7 +98,7 @@ class Intervals(Region):
         for name, value, lower, upper, *codes in named(self._edge.name, self.value, *columns):
             notes = (NOTES.get(np.max(code), "not found") for code in codes)
             note = ", ".join(f"{sign} {note}" for sign, note in zip("−+", notes, strict=True) if note)
-            rows.append((name, f"{value:.6g}", f"{lower - value:+.3g}", f"{upper - value:+.3g}", note))
+            rows.append((name, f"{value:.6g}", f"{lower - value:+z.3g}", f"{upper - value:+.3g}", note))
         return rows
 
     def __repr__(self) -> str:

@@ -146,6 +146,7 @@ class Result(Outcome, Record):
         """Why the solve stopped and what to try; for a batch, the lanes by status. Not under `jit`."""
         return message_of(self._state)
 
+    @transferring
     def __getitem__(self, index: Any) -> "Result":
         """Of a batch, such as `vmap` or `multistart` gives: one result, or several."""
         if isinstance(index, str) or not np.ndim(self.success):
@@ -154,6 +155,7 @@ class Result(Outcome, Record):
             raise IndexError(f"The batch has {len(self.success)} results, and none at {index}.")
         return jax.tree.map(lambda leaf: (jnp.asarray(leaf) if isinstance(index, Array) else leaf)[index], self)
 
+    @transferring
     def best(self) -> "Result":
         """Of a batch, along its last axis: the success with the least f, or else the least failure."""
         return over_leading(_best, self.success.ndim - 1)(self) if self.success.ndim else self
@@ -235,14 +237,18 @@ def _has_rank(state: SolverState) -> bool:
 
 
 def _distinct(state: SolverState, success: np.ndarray) -> str:
-    """The successes, by f. Two are one if x agrees to 1% and f to four digits, or differs little beside the starts."""
+    """The successes, by f. Two are one if x agrees to 0.3% and f to four digits, or nearly so beside the starts."""
     blocks, f, (heights, sizes) = jax.device_get((state.point.x.blocks, state.point.f, state.scales))
     left, f = np.flatnonzero(success)[np.argsort(f.ravel()[success], kind="stable")], f.ravel()
     x, lines = np.hstack([block.reshape(f.size, -1) for block in blocks]), list[str]()
     while left.size and len(lines) < MOST_MINIMA:
         place, first = [int(i) for i in np.unravel_index(left[0], sizes.shape)], x[left[0]]
-        is_same = np.isclose(x[left], first, 0.01, 1e-4 * max(np.median(sizes), np.abs(first).max())).all(axis=1)
-        is_same &= np.isclose(f[left], f[left[0]], 1e-4, 1e-6 * np.median(heights.ravel()[success]))
+        is_same = np.isclose(
+            x[left], first, 3e-3, 1e-4 * max(np.median(sizes.ravel()[success]), np.abs(first).max())
+        ).all(axis=1)
+        is_same &= (
+            np.isclose(f[left], f[left[0]], 1e-4, 1e-6 * np.median(heights.ravel()[success])) | state.problem.is_root
+        )
         lines.append(f"f = {f[left[0]]:.7g} from {is_same.sum()} of {f.size}, first at {place}")
         left = left[~is_same]
     return "\n".join(lines + [f"and higher ones from {left.size}"] * bool(left.size))

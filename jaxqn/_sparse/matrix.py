@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn._algebra.matrices import epsilon, matmul, matvec
+from jaxqn._algebra.matrices import matmul, matvec
 from jaxqn._algebra.pytrees import Record, static
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Rows, random_like
+from jaxqn._jax.tracing import equations
 from jaxqn._sparse.pattern import Pattern
 
 
@@ -124,7 +125,10 @@ def jacobian(push: Callable[[Array], Array], x: Array, pattern: Pattern) -> tupl
         units = (dense[:, None] == jnp.arange(pattern.shape[0])[None, :]).astype(x.dtype)
         whole, places = jax.vmap(jax.linear_transpose(push, x))(units)[0], np.flatnonzero(np.isin(rows, dense))
         values = values.at[places].set(whole[np.searchsorted(dense, rows[places]), columns[places]])
-    A, eps = Sparse(pattern, None, values), epsilon(x)
+    # The function may compute in a coarser type than that of x.
+    dtypes = {getattr(v.aval, "dtype", x.dtype) for each in equations(jax.make_jaxpr(push)(x)) for v in each.outvars}
+    eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes | {x.dtype} if jnp.issubdtype(dtype, jnp.inexact))
+    A = Sparse(pattern, None, values)
     misses, terms = jnp.abs(jax.vmap(A.products)(probes) - images[-2:]), jax.vmap(abs(A).products)(jnp.abs(probes))
     # A row whose terms cancel keeps the rounding of its neighbours.
     return A, jnp.any(misses > eps**0.5 * terms + eps * jnp.mean(terms, axis=1, keepdims=True))

@@ -166,13 +166,14 @@ class SQP(Minimiser[SQPState]):
 
     def _accepted(self, state: SQPState, point: Point, trial: Point, context: Context) -> SQPState:
         has_searched, search = state.is_in(Phase.SEARCHING, Phase.CORRECTING) & ~context.first, state.search
-        s, at = trial.x - point.x, point.constraints
+        s, at, new = trial.x - point.x, point.constraints, trial.constraints
         Bs = where(state.is_in(Phase.CORRECTING), state.corrected_image, search.step * state.image)
-        # The subproblem's multipliers grow with B, and would make B grow in turn. So those of least squares teach it,
-        # and the others only as far as they explain a step that had to be cut.
-        turn, plain = (at.change_to(trial.constraints, each) for each in (state.multipliers, at.active.multipliers))
-        share = jnp.nan_to_num(jnp.minimum(1, (1 / search.step - 1) * s.dot(Bs) / jnp.abs(s.dot(turn - plain))))
-        y = trial.g - point.g + plain + share * (turn - plain)
+        # A multiplier at its cap is only a price, and would stiffen B until no step could meet the constraints. So
+        # the curvature that they give counts only as far as it explains a step that had to be cut.
+        turn = at.change_to(trial.constraints, state.multipliers)
+        is_capped = jnp.any(jnp.abs(state.multipliers) * state.penalty.r >= 0.99 * state.penalty.nu)
+        share = jnp.fmin(1, (1 / search.step - 1) * s.dot(Bs) / jnp.abs(s.dot(turn)))
+        y = trial.g - point.g + jnp.where(is_capped, share, 1) * turn
         B = select(has_searched, state.B.after_search(search.trials > 0), state.B)
         units, is_given = trial.constraints.units, context.first & (B.sigma > 0)
         B = select(is_given, B, B.rescaled(units / point.constraints.units))
@@ -181,8 +182,8 @@ class SQP(Minimiser[SQPState]):
         df, dv = trial.f - point.f, trial.constraints.violations - point.constraints.violations
         is_idle = has_searched & (jnp.abs(state.merit.change(df, dv)) <= search.rounding)
         merit = select(has_searched, state.merit.moved(df, dv), state.merit)
-        is_astray = context.best.is_feasible & jnp.any(trial.constraints.violations > ASTRAY * trial.constraints.terms)
-        idle = jnp.where(is_astray & ~trial.is_feasible, state.idle + 3, jnp.where(is_idle, state.idle + 1, 0))
+        is_astray = context.best.is_feasible & jnp.any(new.violations > jnp.maximum(ASTRAY * new.terms, new.tolerances))
+        idle = jnp.where(is_astray, state.idle + 3, jnp.where(is_idle, state.idle + 1, 0))
         state = state._replace(B=B, merit=merit, idle=idle)
 
         # Where the active gradients become dependent, steps shrink and multipliers grow without limit. That proves no

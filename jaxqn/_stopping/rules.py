@@ -101,12 +101,20 @@ class BackwardError(Rule):
         stalled = jnp.where(gained, 0, state.stalled_evaluations + 1)
         # A root near 0 has a size of its own. Only an x that is ε² of the start counts as 0.
         own_size = jnp.maximum(best.x.max_norm(), eps**2 * jnp.minimum(1, scales.x))
-        converged = (error * size <= eps ** (2 / 3) * own_size) | (first & (best.g_norm == 0))
+        # An ill-conditioned F is small far from its root too. Where the Jacobian is known, Newton's step tells the
+        # distance. Elsewhere the evaluations for each e-fold of ‖F‖ are about the root of the condition number.
+        pace = (now.passes - stalled).astype(error.dtype) / jnp.fmax(1, jnp.log(scales.f / best.f))
+        distance = error * pace**2 if best.fit is None else stepper.distance
+        is_close = best.fit is None or distance <= eps**0.5
+        converged = ((error * size <= eps ** (2 / 3) * own_size) & is_close) | (first & (best.g_norm == 0))
         failed = now.status != Status.RUNNING.value
         status = status_of(
             (first & ~now.trial.is_finite, Status.NONFINITE_START),
             (converged if limits.gtol is None else best.g_norm <= limits.gtol, Status.CONVERGED),
-            ((error <= eps**0.5) & (failed | (stalled >= PATIENCE_IN_NOISE)), Status.PRECISION_LIMIT),
+            (
+                (error <= eps**0.5) & (distance <= SHORT) & (failed | (stalled >= PATIENCE_IN_NOISE)),
+                Status.PRECISION_LIMIT,
+            ),
             (failed | (stalled >= PATIENCE), Status.NO_PROGRESS),
         )
         new = ErrorState(slopes, error, jnp.where(gained, best.f, state.f_at_gain), stalled)

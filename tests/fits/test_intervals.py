@@ -48,6 +48,10 @@ CASES = {
     "exponential": (lambda a, b: half_square(a / 9, b), lambda a, b: jnp.exp(a), ALL, np.exp([-9, 9]), BOTH),
     "domain": (lambda a, b: half_square(a - 0.3, b) + 0 * jnp.sqrt(a), first, ALL, (NAN, 1.3), (FAILED, FOUND)),
     "lower": (lambda a, b: 0.3 * (a**2 - 1) ** 2 + 0.1 * a + b**2, first, ALL, (NAN, NAN), (LOWER,) * 2),
+    "steep bound": (lambda a, b: 1e3 * a + b**2, lambda a, b: 1e4 * a, (0, INF), (0, 5), (BOUND, FOUND)),
+    "narrow box": (lambda a, b: half_square(b - a - 1, (a - 1) / 200), lambda a, b: b + 1, (0, 2), (1, 5), BOTH),
+    "cube": (lambda a, b: half_square(a - 0.3, b), lambda a, b: a**3, ALL, (-0.343, 2.197), BOTH),
+    "kink": (lambda a, b: half_square(a + 0.3, b), lambda a, b: jnp.maximum(a, 0), ALL, (0, 0.7), (BOUND, FOUND)),
     "failed fit": (lambda a, b: a + NAN * b, first, ALL, (NAN, NAN), (Status.INVALID_INPUT,) * 2),
 }
 
@@ -139,9 +143,9 @@ def test_a_derived_quantity_can_be_determined_where_no_entry_is():
 def test_the_quantiles(spare):
     for level in (0.1, 0.6827, 0.99):
         for k in (1, 2):
-            assert_allclose(squared_radius(jnp.array(level), k, None), scipy.stats.chi2.ppf(level, k), rtol=1e-4)
+            assert_allclose(squared_radius(jnp.array(1 - level), k, None), scipy.stats.chi2.ppf(level, k), rtol=1e-4)
             assert_allclose(
-                squared_radius(jnp.array(level), k, spare), k * scipy.stats.f.ppf(level, k, spare), rtol=3e-3
+                squared_radius(jnp.array(1 - level), k, spare), k * scipy.stats.f.ppf(level, k, spare), rtol=3e-3
             )
 
 
@@ -152,6 +156,31 @@ def test_constraints_hold():
     rise = lambda p: scipy.stats.binom.logpmf(13, 20, 0.65) - scipy.stats.binom.logpmf(13, 20, p)
     assert_allclose([rise(found.lower[2]), found.upper[2]], [0.5, 0.7], atol=1e-3)
     assert found.status.upper.tolist() == [FOUND, FOUND, BOUND] and "+ at a bound" in repr(found)
+
+
+def test_a_constraint_far_tighter_than_the_data():
+    fun, rows = lambda x: half_square((x[0] - 1) / 1e-3, x[1] - 2), {"equality": lambda x: x.sum() - 3}
+    found = jaxqn.intervals(fun, jaxqn.minimize(fun, jnp.ones(2), **rows), level=1 - 2e-9, **rows)
+    assert_allclose(found.upper - found.lower, 0.012, rtol=0.01)
+
+
+def test_a_squared_signal_with_a_deficit():
+    """The Jacobian vanishes along the signal, so the covariance says nothing of the region."""
+    shape = np.exp(-(np.linspace(-3, 3, 20) ** 2) / 2)
+    residuals = lambda p: p[0] - 5 + (p[1] ** 2 + 0.2) * shape
+    fit = jaxqn.least_squares(residuals, jnp.array([4.0, 1]))
+    found = jaxqn.contour(residuals, fit, of=lambda p: p, absolute_sigma=True)
+    rises = jnp.sum(jax.vmap(residuals)(found.points) ** 2, axis=1) - 2 * fit.fun
+    assert_allclose(rises, scipy.stats.chi2.ppf(0.6827, 2), rtol=0.01)
+
+
+def test_known_errors_cover_with_a_robust_loss():
+    def covers(data):
+        residuals = lambda mean: data - mean
+        fit = jaxqn.least_squares(residuals, 0.1, loss="cauchy")
+        return abs(fit.x) < jaxqn.covariance(residuals, fit, absolute_sigma=True).stderr
+
+    assert 0.64 < jax.jit(jax.vmap(covers))(np.random.default_rng(0).normal(size=(2000, 40))).mean() < 0.72
 
 
 def test_contours_that_are_curved_cut_or_open():
@@ -186,6 +215,8 @@ def test_misuse():
             jaxqn.intervals(fun, fit, (0.0,), **options)
     with pytest.raises(ValueError, match="two real scalars"):
         jaxqn.contour(fun, fit, (0.0,), of=lambda x: x)
+    with pytest.raises(ValueError, match=r"such as `batch\.best\(\)`"):
+        jaxqn.intervals(fun, jax.tree.map(lambda leaf: leaf[None], fit), (0.0,))
     with pytest.raises(ValueError, match="did not succeed"):
         jaxqn.intervals(fun, jaxqn.minimize(fun, jnp.ones(3), (0.0,), maxiter=0), (0.0,))
     with pytest.raises(ValueError, match="not the minimum of this `fun` with these `args`"):

@@ -97,3 +97,24 @@ def test_columns_are_in_the_order_of_ravel_pytree():
     flat, unravel = ravel_pytree(guess)
     pattern = np.asarray(jax.jacfwd(lambda x: residuals(unravel(x)).ravel())(flat)) != 0
     assert jax.jit(functools.partial(jaxqn.least_squares, residuals, jac_sparsity=pattern))(guess).success
+
+
+@pytest.mark.float64
+def test_a_matrix_is_completed_though_its_factors_are_not_unique():
+    random = np.random.default_rng(0)
+    (i, j), (U, V) = random.integers(60, size=(2, 1500)), random.normal(size=(2, 60, 2))
+    residuals = lambda x: jnp.sum(x[0][i] * x[1][j] - U[i] * V[j], axis=1)
+    found = jaxqn.least_squares(residuals, 0.1 * random.normal(size=(2, 60, 2)), jac_sparsity="detect")
+    assert found.success
+    np.testing.assert_allclose(found.x[0] @ found.x[1].T, U @ V.T, atol=1e-7)
+
+
+def test_float32_goes_beyond_the_digits_of_the_normal_equations():
+    found = jaxqn.least_squares(bratu, np.zeros(N), 2.0, jac_sparsity="detect")
+    assert found.success and found.x.max() == pytest.approx(0.329, abs=2e-3)
+
+
+@pytest.mark.float64
+def test_the_rounding_of_a_coarser_type_is_no_missing_entry():
+    found = jaxqn.least_squares(lambda u: bratu(u.astype("float32"), 2.0), np.zeros(N), jac_sparsity="detect", maxfun=3)
+    assert found.status == Status.MAXFUN
