@@ -1,15 +1,19 @@
 """Sparse Jacobians: optimal control beside IPOPT, and large fits beside SciPy."""
 
 import functools
+import time
 
 import casadi
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
+import scipy.sparse
 from jax.flatten_util import ravel_pytree
 
 import jaxqn
+from bench import kkt_judge, problems
+from bench.constrained_evaluations import solve
 from bench.tools import Compiled, figure, race, table
 from tests import structured
 
@@ -35,11 +39,11 @@ def ipopt(make, stages, hessian="limited-memory"):
     box = {name: np.ravel(side) for name, side in {"lbx": lower, "ubx": upper}.items() if side is not None}
     most = np.repeat([0, np.inf], [len(equalities), len(inequalities)])
 
-    def solve(shift=()):
+    def solved(shift=()):
         least = np.pad(shift, (0, most.size - len(shift)))
         return float(solver(x0=x0.ravel(), lbg=least, ubg=least + most, **box)["f"])
 
-    return solve
+    return solved
 
 
 def _sparsely(solver, fun, x0, options):
@@ -59,12 +63,12 @@ def control(runner):
 
 
 def control_batch(runner):
-    def solve(shift):
+    def planned(shift):
         fun, x0, options = structured.van_der_pol(100, start=shift + jnp.array([0, 1, 0]))
         return jaxqn.minimize(fun, x0, jac_sparsity="detect", **options)
 
     shifts, peer = np.random.default_rng(0).uniform(-0.3, 0.3, (64, 3)) * [1, 1, 0], ipopt(structured.van_der_pol, 100)
-    runs = {0: Compiled.of(jax.vmap(solve), shifts), 1: lambda: np.array([peer(shift) for shift in shifts])}
+    runs = {0: Compiled.of(jax.vmap(planned), shifts), 1: lambda: np.array([peer(shift) for shift in shifts])}
     found, times = runs[0](), race(runs, 1.0, 3)
     row = np.sum(found.success & np.isclose(found.fun, runs[1](), 1e-4)), *map(figure, (times[0], times[0] / times[1]))
     yield "control-batch", table(["Solved of 64", "Seconds", "Over IPOPT's"], [row])
@@ -90,4 +94,36 @@ def sparse_fits(runner):
     yield "sparse-fits", table(header, rows)
 
 
-SECTIONS = (control, control_batch, sparse_fits)
+def sparse_cutest(runner):
+    rows = []
+    for name in problems.names("constrained-sparse"):
+        problem = problems.load("constrained-sparse", name)
+        began = time.perf_counter()
+        found = jax.block_until_ready(solve(problem, problem.x0, jac_sparsity="detect"))
+        seconds, point = time.perf_counter() - began, jax.device_get(found.state._state.point)
+        at, x = point.constraints, np.asarray(found.x)
+        A = scipy.sparse.csr_array((at.A.values, (at.A.pattern.rows, at.A.pattern.columns)), at.A.pattern.shape)
+        box = problem.bounds or (np.full(x.size, -np.inf), np.full(x.size, np.inf))
+        passes = kkt_judge.solved(x, point.f, point.g.blocks[0], at.c, A, at.equalities, *box)
+        status = jaxqn.Status(int(found.status)).name
+        rows.append((name, x.size, at.c.size, status, "yes" if passes else "no", int(found.nfev), figure(seconds)))
+    header = "Problem", "n", "Constraints", "Status", "The judge passes it", "Evaluations", "Seconds, with compiling"
+    yield "sparse-cutest", table(header, rows)
+
+
+def detection(runner):
+    n, rows = 20_000, []
+    places = np.random.default_rng(0).integers(n, size=(n, 3))
+    for name, residuals in {
+        "A chain": lambda x: jnp.diff(x**2, 2),
+        "A chain, a dense row and a dense column": lambda x: (x[0] * jnp.diff(x**2, 2), x.sum()),
+        "Three random entries in each row": lambda x: x[places].prod(axis=1),
+    }.items():
+        trace = functools.partial(jaxqn.least_squares, residuals, np.ones(n), jac_sparsity="detect")
+        began = time.perf_counter()
+        colours, dense = jax.eval_shape(trace).state._state.problem.pattern.colouring
+        rows.append((name, figure(time.perf_counter() - began), colours.max() + 1 + dense.size))
+    yield "detection", table(["Pattern", "Seconds", "Products for a Jacobian"], rows)
+
+
+SECTIONS = (control, control_batch, sparse_fits, sparse_cutest, detection)
