@@ -134,7 +134,6 @@ OF_LEAST_SQUARES = {
     "diff_step": EXACT,
     "max_nfev": "Pass `maxfun`.",
     "xtol": "Leave it out: the default rule tests the step. For all the digits there are, pass gtol=0.",
-    "x_scale": "Leave it out: the solver scales each variable by its column of the Jacobian.",
     "kwargs": "Pass them in `args`, or let the function close over them.",
     "verbose": "Pass progress=True, or print the result.",
 }

@@ -4,10 +4,11 @@ import contextlib
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax.typing import ArrayLike
 
 from jaxqn._algebra.pytrees import PyTree
-from jaxqn._api.solve import Arguments, checked_guess, checked_problem
+from jaxqn._api.solve import Arguments, checked_guess, checked_problem, checked_sizes, trace_functions
 from jaxqn._api.sparsity import solve_sparsely
 from jaxqn._checks import OF_LEAST_SQUARES, OF_MINIMIZE, OF_ROOT, one_of, tolerance, translating
 from jaxqn._driver.state import Implicit, Solver
@@ -124,12 +125,15 @@ def checked_arguments(
         )
     solver = Solver.of(problem, registry.options_of(method), derivative, trace, is_warm=hess_inv0 is not None)
     guess = None if hess_inv0 is None else checked_guess(hess_inv0, space, solver.options)
-    return Arguments(solver, x0, limits, problem._replace(ctol=tolerance("ctol", ctol, space.dtype)), guess)
+    problem = problem._replace(ctol=tolerance("ctol", ctol, space.dtype))
+    return Arguments(solver, x0, limits, problem, guess, registry.is_auto(method))
 
 
 # Beyond so many variables, "auto" forms no Jacobian. Up to here the surer method takes at most about half a second,
 # and its time grows like n³: see docs/benchmarks/fits.md.
 MOST_FOR_JACOBIAN = 300
+# With fewer residuals than variables it grows more slowly.
+MOST_IF_WIDE = 1000
 
 
 @translating(OF_LEAST_SQUARES)
@@ -142,6 +146,7 @@ def least_squares(
     bounds: Any = None,
     fixed: Any = None,
     jac_sparsity: Any = None,
+    x_scale: Any = None,
     loss: str = "linear",
     f_scale: ArrayLike = 1.0,
     gtol: ArrayLike | None = None,
@@ -162,8 +167,11 @@ def least_squares(
     Args:
         residuals: `residuals(x, *args)` gives r: any pytree of arrays. A complex entry counts as two.
         method: "lm", or a method of `minimize`, which forms no Jacobian. "auto" is "lm" up to 300
-            variables, and beyond that the default of `minimize`.
+            variables, or up to 1000 if the residuals are fewer; and else the default of `minimize`.
         jac_sparsity: The Jacobian's pattern, or "detect". With it, "auto" is "lm" at any size.
+        x_scale: The size of each variable, for the trust region of "lm": a scalar, or the pytree of `x0` or a prefix.
+            "jac" takes it from the Jacobian's columns. So does None; but above 30 variables, columns of a like length
+            get one size. It changes the way to the answer, and not the test of success.
         loss: ρ, by SciPy's name: "linear", "soft_l1", "huber", "cauchy" or "arctan".
         f_scale: C, the size beyond which a residual counts as an outlier.
         gtol: Stop when no entry of the projected gradient is larger. 0 runs until rounding prevents
@@ -185,18 +193,33 @@ def least_squares(
     C = tolerance("f_scale", 1 if f_scale is None else f_scale, problem.space.dtype, allow_zero=False)
     limits = Limits.checked(problem.space.dtype, gtol, ftol, None, maxiter, maxfun)
 
-    def solved_by(method: object) -> Result:
+    problem = problem._replace(
+        f_scale=C, x_scale=None if x_scale is None else checked_sizes(x_scale, x0, problem.space)
+    )
+
+    def arguments(method: object) -> Arguments:
         options = registry.options_of(method, Method, LevenbergMarquardt)
         form = Form("least-squares", bool(has_aux), loss=loss, has_jacobian=not isinstance(options, Method))
-        own = problem._replace(form=form, f_scale=C)
+        if x_scale is not None and not form.has_jacobian:
+            raise ValueError('`x_scale` needs method="lm".')
+        own = problem._replace(form=form)
         solver = Solver.of(own, options, derivative, trace, is_sparse=jac_sparsity is not None)
-        arguments = Arguments(solver, arrays, limits, own)
-        return solve_sparsely(arguments, jac_sparsity, residuals, NO_CONSTRAINTS, args, callback, progress)
+        return Arguments(solver, arrays, limits, own, None, registry.is_auto(method))
 
-    has_room = problem.space.size <= MOST_FOR_JACOBIAN or jac_sparsity is not None
-    if isinstance(method, str) and method.lower() == "auto" and has_room:
-        with contextlib.suppress(JacobianTooLargeError):
+    def solved_by(method: object) -> Result:
+        return solve_sparsely(arguments(method), jac_sparsity, residuals, NO_CONSTRAINTS, args, callback, progress)
+
+    def is_wide() -> bool:
+        *_, shapes = trace_functions(arguments("lm"), residuals, NO_CONSTRAINTS, args)
+        return sum(leaf.size for leaf in jax.tree.leaves(shapes.returned)) < n
+
+    n = problem.space.size
+    if registry.is_auto(method):
+        if jac_sparsity is not None or x_scale is not None:
             return solved_by("lm")
+        with contextlib.suppress(JacobianTooLargeError):
+            if n <= MOST_FOR_JACOBIAN or (n <= MOST_IF_WIDE and is_wide()):
+                return solved_by("lm")
     return solved_by(method)
 
 

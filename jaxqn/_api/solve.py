@@ -13,18 +13,20 @@ from jax import Array, lax
 from jaxqn._algebra.pytrees import Placement, PyTree, Record, is_array, is_numeric, set_aside, static, with_arrays
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Vector, where
-from jaxqn._checks import advising
+from jaxqn._checks import advising, one_of
 from jaxqn._driver import loop
 from jaxqn._driver.state import Solver, SolverState
 from jaxqn._driver.watching import Monitor, Trace, checked_progress, observe
 from jaxqn._eager.host import owns_the_run, solve_on_host
 from jaxqn._implicit.rule import Inputs, attach
-from jaxqn._jax.tracing import Hoisted, Program, hoist
+from jaxqn._jax.tracing import Hoisted, Program, entries_computed, hoist, lanes_of
 from jaxqn._methods import registry
+from jaxqn._methods.dense import SSBroyden
 from jaxqn._problems.point import Box, is_interval
 from jaxqn._problems.problem import ConstraintPair, Evaluation, Form, Problem
 from jaxqn._results.result import Result, result_of
 from jaxqn._status import Limits
+from jaxqn._stopping.curvature import COMPLETE_LIMIT
 from jaxqn.curvature._compact import Diagonal
 from jaxqn.curvature._matrix import DenseSymmetric, Matrix, Operator, unwrap
 from jaxqn.curvature._pairs import initial_matrix
@@ -145,6 +147,26 @@ def for_each_array(given: Any, absent: Any, x0: PyTree, space: Space, subject: s
     return [array(entry, leaf.shape) for entry, leaf in zip(entries, space.leaves, strict=True)]
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def flattened(space: Space, arrays: list[Any]) -> Array:
+    """From arrays that broadcast to the leaves."""
+    whole = [jnp.broadcast_to(a, leaf.shape) for a, leaf in zip(arrays, space.leaves, strict=True)]
+    return space.flatten(space.pack(whole))
+
+
+def checked_sizes(x_scale: Any, x0: PyTree, space: Space) -> Array:
+    """`x_scale`, flat."""
+    if isinstance(x_scale, str):
+        one_of("x_scale", x_scale, "jac")
+        return flattened(space, [0.0] * len(space.leaves))
+    sizes = for_each_array(x_scale, 1.0, with_arrays(x0), space, "`x_scale`")
+    for size in (np.asarray(size) for size in sizes if not isinstance(size, jax.core.Tracer)):
+        if (odd := size[~((size > 0) & (size < np.inf))]).size:
+            raise ValueError(f"`x_scale` has the entry {odd[0]}. Each must be positive and finite.")
+    pairs = zip(sizes, space.leaves, strict=True)
+    return flattened(space, [size * (1 + 1j) if leaf.is_complex else size for size, leaf in pairs])
+
+
 def checked_bounds(bounds: Any, x0: PyTree, space: Space) -> tuple[list[Array], list[Array]]:
     """The lower and the upper side, as arrays that broadcast to the leaves."""
     if any(leaf.is_complex for leaf in space.leaves):
@@ -243,6 +265,7 @@ class Arguments(Record):
     limits: Limits
     problem: Problem
     guess: Operator | None = None
+    is_auto: bool = static(default=False)  # the method may yet change, once the function has been traced
 
     def packed(self) -> tuple[Vector, Problem]:
         x0, given = self.problem.space.pack(self.x0), self.problem.given_box
@@ -271,6 +294,9 @@ def solve(
     program, traced, shapes = trace_functions(given, fun, constraints, args)
     if isinstance(given, Arguments):
         given = given._replace(problem=given.problem.returning(shapes.returned, *shapes.c))
+        if given.is_auto and _pays_to_go_dense(given, traced.function):
+            own = given.solver
+            given = given._replace(solver=Solver.of(given.problem, SSBroyden(), own.derivative, own.trace, own.is_warm))
     if callback is not None:
         numbers: Any = (jax.ShapeDtypeStruct((), dtype) for dtype in ["int32"] * 2 + [shapes.g.dtype] * 3)
         iterate = traced.placement.shapes((shapes.g, shapes.g, shapes.aux, Trace(*numbers)))
@@ -280,6 +306,25 @@ def solve(
     if owns_the_run(traced, monitor, given):
         return solve_on_host(program, traced.function, monitor, _prepared, traced._replace(function=None), given)
     return program.jit(_solved)(traced, monitor, given)
+
+
+# "auto" goes dense only up to so many variables, and only if the matrices of all lanes have at most so many bytes.
+MOST_FOR_DENSE, MOST_DENSE_BYTES = 1000, 2**28
+# A function that computes so many numbers for each variable then takes a tenth as long as a dense update, or more.
+LEAST_COST = 100
+
+
+def _pays_to_go_dense(given: Arguments, function: Hoisted) -> bool:
+    """Whether the function is costly, and computes more numbers than it reads, as a network does.
+
+    A regression reads more, and gains more from a learnt diagonal. With few variables the check supplies a dense model.
+    """
+    n, size = given.problem.space.size, given.problem.space.dtype.itemsize
+    if not (COMPLETE_LIMIT < n <= MOST_FOR_DENSE and set(given.problem.arguments) <= {"fixed"}):
+        return False
+    data = sum(map(np.size, jax.tree.leaves(function)))
+    is_costly = entries_computed(function.jaxpr) > max(LEAST_COST * n, data)
+    return is_costly and lanes_of((given, function)) * n * n * size <= MOST_DENSE_BYTES
 
 
 def trace_functions(

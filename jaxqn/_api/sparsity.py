@@ -10,8 +10,7 @@ import numpy as np
 import scipy
 from jax import Array
 
-from jaxqn._algebra.space import Space
-from jaxqn._api.solve import Arguments, solve
+from jaxqn._api.solve import Arguments, flattened, solve
 from jaxqn._eager.host import owns_the_run
 from jaxqn._jax.tracing import Hoisted, Program, hoist
 from jaxqn._problems.problem import ConstraintPair, linear_map
@@ -84,7 +83,7 @@ def _detected(program: Program, rows: Hoisted, shape: tuple[int, int], given: Ar
 
     def side(k: int, absent: float) -> Array:
         arrays = box.sides[k] if box and box.sides else [absent] * len(x)
-        return _flat(space, [absent if isinstance(a, jax.core.Tracer) else a for a in arrays])
+        return flattened(space, [absent if isinstance(a, jax.core.Tracer) else a for a in arrays])
 
     def depends(is_forward: bool, groups: np.ndarray) -> np.ndarray:
         weights, found = random.uniform(1, 2, groups.size).astype(space.dtype), []
@@ -97,16 +96,10 @@ def _detected(program: Program, rows: Hoisted, shape: tuple[int, int], given: Ar
         places = enumerate(rows.arguments, -len(rows.arguments))
         arguments = [known(leaf, id(rows.jaxpr.invars[i]) in used) for i, leaf in places]
         rows = rows._replace(constants=jax.tree.map(known, rows.constants), arguments=arguments)
-        centre = np.asarray(_flat(space, [*map(stand_in, x)]))
+        centre = np.asarray(flattened(space, [*map(stand_in, x)]))
         shifts = np.outer(SHIFTS, np.abs(centre) + (centre == 0)) * random.uniform(-1, 1, (len(SHIFTS), space.size))
         points = np.clip(centre + shifts, *jax.device_get((side(0, -np.inf), side(1, np.inf)))).astype(space.dtype)
         return Pattern.of(detected(shape, functools.partial(depends, True), functools.partial(depends, False)))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _flat(space: Space, arrays: list[Any]) -> Array:
-    whole = [jnp.broadcast_to(a, leaf.shape) for a, leaf in zip(arrays, space.leaves, strict=True)]
-    return space.flatten(space.pack(whole))
 
 
 def _depends(is_forward: bool, rows: Callable[[Array], Array], points: Array, seeds: Array) -> Array:

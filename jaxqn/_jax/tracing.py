@@ -8,11 +8,13 @@ compile nothing, and no data are baked into a compiled program.
 import collections
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jax.custom_batching import custom_vmap
 from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
@@ -104,6 +106,30 @@ def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
         yield eqn
         for inner in jaxprs_in_params(eqn.params):
             yield from equations(inner)
+
+
+def entries_computed(jaxpr: Any) -> int:
+    """By all its operations. A loop whose length is not known counts once."""
+
+    def of(eqn: JaxprEqn) -> int:
+        inner = sum(map(entries_computed, jaxprs_in_params(eqn.params))) * eqn.params.get("length", 1)
+        return inner or sum(getattr(var.aval, "size", 0) for var in eqn.outvars)
+
+    return sum(map(of, jaxpr.eqns))
+
+
+def lanes_of(tree: PyTree) -> float:
+    """How many the calls of `vmap` around it have, as far as no `jit` or loop comes between."""
+    same, sizes = custom_vmap(lambda leaves: leaves), []
+
+    @same.def_vmap
+    def _(size: int, batched: Any, leaves: list[Any]) -> tuple[list[Any], Any]:
+        sizes.append(size if isinstance(size, int) else math.inf)
+        return same(leaves), batched[0]
+
+    if tracers := [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]:
+        same(jax.lax.stop_gradient(tracers))
+    return math.prod(sizes)
 
 
 # Older XLA makes a kernel only of a loop over a few hundred numbers.

@@ -36,6 +36,9 @@ MOST_STALLS = 2
 MOST_LOST = 10
 # Or so much of the log-likelihood, which no data could tell from nothing. A parameter that does 1% of that is lost.
 INSIGNIFICANT = 0.05
+# Among more than a few variables, such as a network's weights, columns differ by chance. A short one must not get long
+# steps for that. So those that are within this factor of the typical length are taken to have one unit.
+FEW, ALIKE = 30, 30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -144,7 +147,7 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
         is_step, s = state.is_in(Phase.STEPPING) & ~context.first, x - self.space.flatten(point.x)
         lengths = column_lengths(new.weighted(new.Jt))
         D = jnp.maximum(jnp.where(is_step | context.first, state.D, 0), jnp.where(jnp.isfinite(lengths), lengths, 0))
-        if self.learns_S and state.S is not None:
+        if self._has_S(state, new.r):
             S, is_better = secant_term(state.S, state.divisors * s / old.unit, state.divisors, old, new)
             ratio = state.D / jnp.where(D > 0, D, 1)
             uses_S = is_step & jnp.where(state.region.prediction.is_below_rounding, state.uses_S, is_better)
@@ -152,7 +155,8 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
             state = state._replace(S=jnp.outer(ratio, ratio) * S, uses_S=uses_S)
 
         # With 100 times the length of x, NIST's BoxBOD runs onto its plateau.
-        size, misfit = (column_lengths(v[None, :])[0] for v in (D * x, new.weighted(new.r)))
+        w = self._metric(D, context)
+        size, misfit = (column_lengths(v[None, :])[0] for v in (D * x if w is None else w * D * x, new.weighted(new.r)))
         fresh = GainRatio.start(x.dtype)._replace(radius=jnp.where(size > 0, size, misfit))
         return state._replace(
             D=D,
@@ -167,7 +171,10 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
         at = self._scaled(state, point, context)
         radius, factored = state.region.radius / point.fit.unit, self._dense if state.S is not None else self._sparse
         model, spectrum, damping, uses_S, promise, of_second = factored(state, at, radius, context)
-        trial, prediction = self._step(state, at, model, spectrum, damping, point.fit, context)
+        steps = spectrum
+        if model.metric is not None and state.S is not None:
+            steps, damping = _in_metric(model, spectrum, radius, context)
+        trial, prediction = self._step(state, at, model, steps, damping, point.fit, context)
         status, is_level = _status(state, at, spectrum.newton, promise, of_second, jnp.all(trial == at.x), context)
         old, state = state, self._noted(state, at, spectrum, uses_S, context)
 
@@ -203,6 +210,20 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
     def hess_inv(self, state: LMState) -> Operator:
         return (SparseInverse if state.S is None else DenseSymmetric)(self.space, state.inverse)
 
+    def _has_S(self, state: LMState, r: Array) -> bool:
+        """Fewer residuals than variables can usually vanish."""
+        return self.learns_S and state.S is not None and r.size >= self.space.size
+
+    def _metric(self, D: Array, context: Context) -> Array | None:
+        """The weights of the trust region. The verdicts do without them, so that no choice can make one false."""
+        problem = context.problem
+        if (x_scale := problem.x_scale) is None and (D.size <= FEW or problem.is_sparse or problem.is_root):
+            return None
+        logs = jnp.log(D if x_scale is None else D * x_scale)
+        is_seen = jnp.isfinite(logs)
+        logs = jnp.where(is_seen, logs - jnp.mean(logs, where=is_seen), 0)
+        return jnp.exp(-logs) if x_scale is not None else jnp.clip(jnp.exp(-logs), 1 / ALIKE, ALIKE)
+
     def _noted(self, state: LMState, at: Scaled, spectrum: Any, uses_S: Array, context: Context) -> LMState:
         return _with_losses(state, at, spectrum, uses_S, context)
 
@@ -210,10 +231,19 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
         """The model, its factors and λ; whether it has S; and what it promises, as it is and with S."""
         model, uses_S, of_second = self._model(state, at, context.flow)
         spectrum, damping = _factored(model, at, radius, context)
-        return model, spectrum, damping, uses_S, spectrum.promise, of_second
+        return (
+            model._replace(metric=self._metric(state.D, context)),
+            spectrum,
+            damping,
+            uses_S,
+            spectrum.promise,
+            of_second,
+        )
 
     def _sparse(self, state: LMState, at: Scaled, radius: Array, context: Context) -> tuple:
-        spectrum, damping = (model := SparseModel(at.columns, at.r)).within(at.free, radius)
+        spectrum, damping = (model := SparseModel(at.columns, at.r, self._metric(state.D, context))).within(
+            at.free, radius
+        )
         may_end = (state.region.stalls > 0) | (spectrum.promise <= at.rounding + at.insignificant * context.eps**0.5)
         promise = context.flow.cases(spectrum.promise, (may_end, lambda _: spectrum.whole_promise(at.columns)))
         return model, spectrum, damping, jnp.array(False), promise, jnp.inf
@@ -227,7 +257,9 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
             uses_S = state.uses_S & jnp.isfinite(second.c).all()
             return select(uses_S, second, plain[0]), uses_S, 0.5 * dot(second.c, second.c)
 
-        return flow.cases(plain, (state.uses_S | (state.region.stalls > 0), with_S)) if self.learns_S else plain
+        return (
+            flow.cases(plain, (state.uses_S | (state.region.stalls > 0), with_S)) if self._has_S(state, at.r) else plain
+        )
 
     def _inverse(self, spectrum: Any, at: Scaled, D: Array) -> Any:
         if isinstance(at.columns, Sparse):
@@ -251,7 +283,7 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
     ) -> tuple[Array, Prediction]:
         q = spectrum.step(damping)
         q += jnp.where(context.first, _unevenness(spectrum, q), 0)
-        length = jnp.linalg.norm(q)
+        length = jnp.linalg.norm(q if model.metric is None else model.metric * q)
         if context.problem.box.is_given:
             box = [self.space.flatten(side) for side in context.problem.box.limits(self.space.unflatten(at.x))]
             lower, upper = (side / at.to_x for side in box)
@@ -331,10 +363,24 @@ def _factored(model: LinearModel, at: Scaled, radius: Array, context: Context) -
         spectrum = SVD.of(model, at.free)
         return spectrum, spectrum.damping(radius)
 
+    if model.c.size < at.x.size:
+        return with_svd(None)
     plain = SVD.undamped(model)
     is_regular = jnp.linalg.norm(plain.Vt) * jnp.linalg.norm(model.R) < 0.1 * context.eps**-0.5
     is_easy = is_regular & at.free.all() & (jnp.linalg.norm(plain.step(0)) <= radius) & ~context.first
     return context.flow.cases((plain, jnp.zeros_like(radius)), (~is_easy & context.live, with_svd))
+
+
+def _in_metric(model: LinearModel, plain: SVD, radius: Array, context: Context) -> tuple[SVD, Array]:
+    """And λ. A Newton step that is unique and short enough is the same in any metric."""
+
+    def with_svd(_: object) -> tuple[SVD, Array]:
+        damping = (spectrum := SVD.of(model, plain.free)).damping(radius)
+        # What a poor metric has lost in rounding, Newton's step still has.
+        return select((damping == 0) & (spectrum.promise < 0.5 * plain.promise), plain, spectrum), damping
+
+    is_same = (jnp.linalg.norm(model.metric * plain.newton) <= radius) & (jnp.sum(plain.sigma > 0) == plain.free.sum())
+    return context.flow.cases((plain, jnp.zeros_like(radius)), (~is_same & context.live, with_svd))
 
 
 def _status(

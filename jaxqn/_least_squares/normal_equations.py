@@ -19,6 +19,11 @@ from jaxqn.curvature._matrix import Operator
 class SparseModel(NamedTuple):
     columns: Sparse
     r: Array
+    metric: Any
+
+    @property
+    def w(self) -> Any:
+        return 1 if self.metric is None else self.metric
 
     @property
     def g(self) -> Array:
@@ -30,7 +35,8 @@ class SparseModel(NamedTuple):
 
     def factored(self, pinned: Array, free: Array, damping: Array) -> "NormalEquations":
         g = self.columns.products(r := self.r + self.columns.combine(pinned))
-        factor, lengths = GramFactor.of(self.columns, jnp.full_like(g, damping), free), self.columns.lengths()
+        damping = jnp.full_like(g, damping) * self.w**2
+        factor, lengths = GramFactor.of(self.columns, damping, free), self.columns.lengths()
         # What is left of g below its rounding would only make steps along singular directions.
         q = -_refined(factor, self.columns, damping, g, 1e-3, 10 * epsilon(g) * jnp.linalg.norm(r))
         return NormalEquations(factor, g, q, q, factor.solve(lengths * random_like(g)), lengths, free)
@@ -40,17 +46,17 @@ class SparseModel(NamedTuple):
 
         def improved(carry: tuple[NormalEquations, Array, Array]) -> tuple[NormalEquations, Array, Array]:
             last, damping, passes = carry
-            q, is_first = last.q, passes == 0
-            slope = dot(q, _refined(last.factor, self.columns, damping, q, 0.1))
+            q, is_first = w * last.q, passes == 0
+            slope = dot(w * q, _refined(last.factor, self.columns, damping * w**2, w * q, 0.1))
             damping += jnp.where(is_first, 0, (jnp.linalg.norm(q) / radius - 1) * dot(q, q) / slope)
             new = self.factored(0 * q, free, damping)
             newton, softest = select(is_first, (new.newton, new.softest), (last.newton, last.softest))
             return new._replace(newton=newton, softest=softest), damping, passes + 1
 
         def is_long(carry: tuple[NormalEquations, Array, Array]) -> Array:
-            return (carry[2] == 0) | ((jnp.linalg.norm(carry[0].q) > 1.1 * radius) & (carry[2] < 30))
+            return (carry[2] == 0) | ((jnp.linalg.norm(w * carry[0].q) > 1.1 * radius) & (carry[2] < 30))
 
-        zero, blank = 0 * self.g, GramFactor.blank(self.columns.pattern, radius.dtype)
+        w, zero, blank = self.w, 0 * self.g, GramFactor.blank(self.columns.pattern, radius.dtype)
         start = NormalEquations(blank, zero, zero, zero, zero, zero, free), 0 * radius, jnp.int32(0)
         return while_loop(is_long, improved, start)[:2]
 

@@ -21,15 +21,15 @@ MOST_ROUNDS = 3
 
 
 class LinearModel(NamedTuple):
-    R: Array
+    R: Array  # with fewer residuals than variables it is wide
     c: Array
+    metric: Any = None  # w, if the trust region and the damping are those of ‖wq‖
 
     @staticmethod
     def of(columns: Array, r: Array) -> "LinearModel":
         """From the QR factorisation of [J, r]. Q is never formed."""
-        n, stacked = len(columns), jnp.vstack([columns, r])
-        stacked = jnp.pad(stacked, ((0, 0), (0, max(0, n - r.size))))
-        triangle = jnp.triu(jnp.linalg.qr(stacked.T, mode="raw")[0][:, :n].T)
+        n = len(columns)
+        triangle = jnp.triu(jnp.linalg.qr(jnp.vstack([columns, r]).T, mode="raw")[0][:, :n].T)
         return LinearModel(triangle[:, :n], triangle[:, n])
 
     @property
@@ -52,7 +52,10 @@ class LinearModel(NamedTuple):
 
 
 class SVD(NamedTuple):
-    """R = UΣVᵀ on the free entries. A singular value that is lost in rounding is 0."""
+    """R = UΣVᵀ on the free entries. A singular value that is lost in rounding is 0.
+
+    With a metric w it is that of R/w, and `Vt` holds Vᵀ/w.
+    """
 
     sigma: Array
     Vt: Array
@@ -61,9 +64,11 @@ class SVD(NamedTuple):
 
     @staticmethod
     def of(model: LinearModel, free: Array) -> "SVD":
-        U, sigma, Vt = jnp.linalg.svd(jnp.where(free[None, :], model.R, 0), full_matrices=False)
+        w = 1 if model.metric is None else model.metric[None, :]
+        U, sigma, Vt = jnp.linalg.svd(jnp.where(free[None, :], model.R / w, 0))
+        sigma, c = (jnp.pad(each, (0, len(Vt) - len(U))) for each in (sigma, matvec(U.T, model.c)))
         is_kept = sigma > 2 * epsilon(sigma) * len(sigma) ** 0.5 * sigma[0]
-        return SVD(jnp.where(is_kept, sigma, 0), Vt, jnp.where(is_kept, matvec(U.T, model.c), 0), free)
+        return SVD(jnp.where(is_kept, sigma, 0), Vt / w, jnp.where(is_kept, c, 0), free)
 
     @staticmethod
     def undamped(model: LinearModel) -> "SVD":

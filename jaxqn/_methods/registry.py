@@ -38,7 +38,7 @@ class Entry(NamedTuple):
         return self.in_box or set(arguments) <= {"fixed"}
 
 
-# The first is "auto".
+# The first is "auto", unless a solve finds that a dense method pays.
 METHODS = [
     Entry("scaled-bns", ScaledBNS, ScaledBNSModel, called=("auto",), in_box=True, has_sqp=True),
     Entry("lbfgs", LBFGS, LBFGSModel, called=("lbfgs", "l-bfgs-b"), in_box=True, has_sqp=True),
@@ -74,6 +74,10 @@ def options_of(given: object, *families: type) -> Any:
     if given.lower() not in known:
         raise ValueError(f"Unknown `method` {given!r}. Choose one of {names}.")
     return known[given.lower()].options()
+
+
+def is_auto(given: object) -> bool:
+    return isinstance(given, str) and given.lower() == "auto"
 
 
 def entry_of(options: object) -> Entry:

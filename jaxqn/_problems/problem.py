@@ -244,6 +244,7 @@ class Problem(Record):
     f_scale: Array | None = None
     returned: Returned = static(default=Returned())  # once the functions have been traced
     pattern: Pattern | None = static(default=None)  # of the Jacobian of the constraints, the residuals or F
+    x_scale: Array | None = None  # flat. An entry of 0 leaves it to the Jacobian
 
     @property
     def box(self) -> Box:

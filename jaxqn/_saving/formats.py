@@ -45,8 +45,8 @@ H.C H.entries fresh units=diagonal
 # Besides those: all that a user gave or can read, the point that `ask` gave, and what the other steppers have learnt.
 LASTING = """
 status nit nfev trial trace scales.f scales.x limits.gtol limits.ftol limits.max_step limits.maxiter limits.maxfun
-problem.aside problem.ctol problem.f_scale box.lower=problem.given_box.lower box.upper=problem.given_box.upper
-box.fixed=problem.given_box.fixed box.l1=problem.given_box.l1
+problem.aside problem.ctol problem.f_scale problem.x_scale box.lower=problem.given_box.lower
+box.upper=problem.given_box.upper box.fixed=problem.given_box.fixed box.l1=problem.given_box.l1
 point.x point.f point.g point.g_norm point.aux point.reduced_gradient.g point.reduced_gradient.norm
 point.fit.r point.fit.Jt point.fit.robust.rho point.fit.robust.weights point.fit.robust.C
 point.constraints.c point.constraints.gradients point.constraints.lengths point.constraints.terms
@@ -188,6 +188,7 @@ def description(state: SolverState) -> dict[str, Any]:
         "tolerances": [name for name in TOLERANCES if tolerances[name] is not None],
         "hess_inv0": "diagonal" if is_scaled else "scalar" if solver.is_warm else None,
         "trace": solver.trace,
+        "x_scale": problem.x_scale is not None,
         "pattern": pattern and [pattern.shape, pattern.rows.tolist(), pattern.columns.tolist()],
         "batch": batch,
         "x": leaves_of(problem.space.shapes),
@@ -214,7 +215,8 @@ def fresh_state(saved: dict[str, Any], like: PyTree, **likes: PyTree) -> Callabl
     box = Box(x, x, terms.get("fixed"), terms.get("l1")) if terms else None
     problem = Problem(space, form, (*terms, *values.given), box, tuple(aside.values()), ctol, f_scale)
     pattern = saved.get("pattern") and Pattern.at(*saved["pattern"])
-    problem = problem.returning(trees["fun"], *values)._replace(pattern=pattern)
+    x_scale = np.zeros(space.size, space.dtype) if saved.get("x_scale") else None
+    problem = problem.returning(trees["fun"], *values)._replace(pattern=pattern, x_scale=x_scale)
     method = _known({entry.name: entry.options for entry in registry.METHODS}, saved["method"], "method")
     guesses = {None: None, "scalar": Diagonal(space, scalar, None), "diagonal": Diagonal(space, scalar, x)}
     guess, derivative = _known(guesses, saved["hess_inv0"], "`hess_inv0`"), Implicit(**saved["derivative"])

@@ -131,7 +131,7 @@ def _lbfgs_model(memory_size: int, scale_init_precond: bool) -> ModelOf:
 
 def _model(method: str | Method, has_search: bool = True) -> ModelOf:
     # A saved optax state does not name its method, so here "auto" can never change.
-    options = ScaledBNS() if isinstance(method, str) and method.lower() == "auto" else registry.options_of(method)
+    options = ScaledBNS() if registry.is_auto(method) else registry.options_of(method)
     entry = registry.entry_of(options)
     if not issubclass(entry.algorithm, Model):
         raise ValueError(
