@@ -12,7 +12,8 @@ from jaxqn._api.solve import Arguments, checked_guess, checked_problem, checked_
 from jaxqn._api.sparsity import solve_sparsely
 from jaxqn._checks import OF_LEAST_SQUARES, OF_MINIMIZE, OF_ROOT, one_of, tolerance, translating
 from jaxqn._driver.state import Implicit, Solver
-from jaxqn._least_squares.levenberg_marquardt import LevenbergMarquardt, RootLevenbergMarquardt
+from jaxqn._least_squares.levenberg_marquardt import LevenbergMarquardt
+from jaxqn._least_squares.root import RootLevenbergMarquardt
 from jaxqn._methods import registry
 from jaxqn._methods.registry import DENSE_LIMIT
 from jaxqn._problems.problem import LOSSES, NO_CONSTRAINTS, ConstraintPair, Form, JacobianTooLargeError, Problem
@@ -192,10 +193,8 @@ def least_squares(
     problem, arrays = checked_problem(Form("least-squares"), x0, bounds, fixed)
     C = tolerance("f_scale", 1 if f_scale is None else f_scale, problem.space.dtype, allow_zero=False)
     limits = Limits.checked(problem.space.dtype, gtol, ftol, None, maxiter, maxfun)
-
-    problem = problem._replace(
-        f_scale=C, x_scale=None if x_scale is None else checked_sizes(x_scale, x0, problem.space)
-    )
+    sizes = None if x_scale is None else checked_sizes(x_scale, x0, problem.space)
+    problem = problem._replace(f_scale=C, x_scale=sizes)
 
     def arguments(method: object) -> Arguments:
         options = registry.options_of(method, Method, LevenbergMarquardt)

@@ -144,8 +144,10 @@ class Condition:
         if not self.problem.arguments:  # the tangent space is the whole space
             return hessian, None
         P, w = self.tangential, self.point.x.zeros_like() + self.units
-        size = (w * hessian(w * w.random(jnp.int32(0)))).max_norm()
-        scale = (w * w).map(lambda square: jnp.where(size > 0, size, 1) / square)
+        own = abs(w * hessian(w * w.random(jnp.int32(0))))
+        size = jnp.where(own.max() > 0, own.max(), 1)
+        # An entry that has ended next to 0 has a tiny unit by chance, which must not hide its own curvature.
+        scale = where(own > 0, (own * self.problem.space.eps**-0.5).map(jnp.minimum, size), size) / (w * w)
 
         def matrix(v: Vector) -> Vector:
             normal = scale * (v - P(v))  # projected from both sides, its rounding hides no small curvature

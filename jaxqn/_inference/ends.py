@@ -174,10 +174,8 @@ def _verdict(profile: Profile, search: Search) -> tuple[End, Array]:
     is_sharp = noise < 2 * SIGNIFICANT * jnp.maximum(span, mu * goal.error)
 
     # x has run off, or F would stay below 1 for 13 more powers of ten; and no bound is in the way.
-    growth, way = (
-        span * jnp.abs(step.ascent) / step.slope,
-        jnp.nanmax(jnp.abs(at.x - profile.fit.x) / column_lengths(profile.Z)),
-    )
+    growth = span * jnp.abs(step.ascent) / step.slope  # of F, for each e-fold of the distance
+    way = jnp.nanmax(jnp.abs(at.x - profile.fit.x) / column_lengths(profile.Z))
     is_open = (way > 1e4) | (at.F + 30 * growth < 1)
     is_open &= (distance > 100 * goal.error) & jnp.any((a != 0) & jnp.isinf(jnp.where(a > 0, upper, lower)))
     # q has a maximum here, or tends to a limit while x runs off.

@@ -42,9 +42,7 @@ class Likelihood(Record):
         if not isinstance(result, Result):
             raise TypeError(f"`result` must be what jaxqn.minimize returned, not {type(result).__name__}.")
         if np.ndim(result.success):
-            raise ValueError(
-                "`result` is a batch. Pass one of them, such as `batch.best()`; or call this under jax.vmap."
-            )
+            raise ValueError("`result` is a batch. Pass one result, such as `batch.best()`; or call this under vmap.")
         state = going_on(result.state, constraints)
         problem, space, quantities = state.problem, state.problem.space, None
         if problem.is_root:

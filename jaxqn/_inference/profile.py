@@ -76,9 +76,8 @@ class Profile(Record):
             (~is_positive(rise) | (noise > 5 * SIGNIFICANT) | ~factor.is_minimum, Status.ILL_CONDITIONED),
             (~(jnp.abs(near.F[0]) + 0.5 * dot(left, left) <= SIGNIFICANT + 3 * noise), Status.INVALID_INPUT),
         )
-        return profile._replace(
-            f_least=state.point.f + rise * near.F[0], Z=Z, inside=inside, noise=noise, status=status
-        )
+        f_least = state.point.f + rise * near.F[0]
+        return profile._replace(f_least=f_least, Z=Z, inside=inside, noise=noise, status=status)
 
     def calibrated(self, Z: Array) -> tuple[Array, Array]:
         """Also points inside. At a flat minimum or in a narrow box, the Hessian makes the region far too large."""

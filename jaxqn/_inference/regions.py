@@ -28,6 +28,7 @@ from jaxqn._results.regions import Contour, Edge, Intervals
 from jaxqn._results.result import Result
 from jaxqn._status import Status, first_of
 
+# Of the searches for all ends.
 MOST_ROUNDS = 3
 # The arguments that intervals came from, for drawing their profiles. A pytree cannot hold a function.
 GIVEN: weakref.WeakKeyDictionary[Intervals, tuple] = weakref.WeakKeyDictionary()
@@ -110,10 +111,8 @@ def _edge(
     if "l1" in (problem := fit.state.problem).arguments:
         raise ValueError("With `l1`, f is no likelihood. Fit again without it, with the zeros as `fixed`.")
     # A level near 1 would lose its digits in float32.
-    function, tail = (
-        fit.function,
-        1 - level if isinstance(level, jax.Array) else np.asarray(1 - level, problem.space.dtype),
-    )
+    tail = 1 - level if isinstance(level, jax.Array) else np.asarray(1 - level, problem.space.dtype)
+    function = fit.function
     # Without a loop reverse mode will do, which needs no Jacobian.
     if problem.f_scale is not None and all(each.primitive.name != "while" for each in equations(program.jaxpr)):
         problem = problem._replace(form=dataclasses.replace(problem.form, has_jacobian=False), pattern=None)
@@ -157,13 +156,12 @@ def _intervals(fit: Likelihood, function: Hoisted, tail: Array) -> Edge:
         is_found = _is_found(ends.status)
         points = jnp.vstack([jnp.where(is_found[:, None], ends.x, fit.x[None]), fit.x, profile.inside])
         values = jax.vmap(lambda x: fit.quantities(x)[0])(points)
-        values = jnp.where(jnp.isnan(values), values[2 * k][None], values)
-        values, width = signs[None] * values[:, places], jnp.ptp(values, axis=0)[places]
-        own = jnp.diag(values)
-        is_refuted = is_found & (jnp.max(values, axis=0) - own > SIGNIFICANT * width + 4 * fit.space.eps * abs(own))
+        values = signs[None] * values[:, places]
+        own, most = jnp.diag(values), jnp.nanmax(values, axis=0)
+        is_refuted = is_found & ~(most - own <= SIGNIFICANT * (most + jnp.roll(most, k)) + 4 * fit.space.eps * abs(own))
         # Beyond a pole, as that of a ratio, the region comes back from the other side.
         is_refuted &= (ends.status == Status.AT_BOUND.value) | (jnp.roll(ends.status, k) != Status.UNBOUNDED.value)
-        again = End(points[jnp.argmax(values, axis=0)], jnp.full_like(ends.status, Status.RUNNING))
+        again = End(points[jnp.nanargmax(values, axis=0)], jnp.full_like(ends.status, Status.RUNNING))
         return carry[0] + 1, jax.vmap(select)(is_refuted, again, ends), signs * own
 
     def is_going(carry: tuple[Array, End, Array]) -> Array:

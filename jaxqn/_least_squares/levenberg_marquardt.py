@@ -13,18 +13,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._algebra.matrices import dot, inverse_or_one, matmul, matvec
-from jaxqn._algebra.pytrees import Record, fori_loop
+from jaxqn._algebra.matrices import dot, matmul, matvec
+from jaxqn._algebra.pytrees import Record
 from jaxqn._algebra.vectors import Vector, random_like
 from jaxqn._jax.control import Lanes, select
-from jaxqn._least_squares.normal_equations import SparseInverse, SparseModel, SparseRootInverse
+from jaxqn._least_squares.normal_equations import SparseInverse, SparseModel
 from jaxqn._least_squares.step import SVD, GainRatio, LinearModel, Prediction, acceleration, secant_term, within_box
 from jaxqn._problems.point import Fit, Point, column_lengths
 from jaxqn._sparse.factor import GramFactor
-from jaxqn._sparse.matrix import Sparse, combined, scaled, times
+from jaxqn._sparse.matrix import Sparse, combined, times
 from jaxqn._status import Status, status_of
-from jaxqn._steps.protocol import Algorithm, Context, RootMethod, Stepper, Verdict
-from jaxqn.curvature._matrix import Dense, DenseSymmetric, Operator
+from jaxqn._steps.protocol import Algorithm, Context, Stepper, Verdict
+from jaxqn.curvature._matrix import DenseSymmetric, Operator
 
 # No gain below this share of f is sought. With 10⁻⁸, NIST's ENSO gets three digits.
 GAIN_TOLERANCE = 1e-14
@@ -43,11 +43,6 @@ FEW, ALIKE = 30, 30
 
 @dataclasses.dataclass(frozen=True)
 class LevenbergMarquardt:
-    pass
-
-
-@dataclasses.dataclass(frozen=True)
-class RootLevenbergMarquardt(RootMethod):
     pass
 
 
@@ -231,19 +226,12 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
         """The model, its factors and λ; whether it has S; and what it promises, as it is and with S."""
         model, uses_S, of_second = self._model(state, at, context.flow)
         spectrum, damping = _factored(model, at, radius, context)
-        return (
-            model._replace(metric=self._metric(state.D, context)),
-            spectrum,
-            damping,
-            uses_S,
-            spectrum.promise,
-            of_second,
-        )
+        model = model._replace(metric=self._metric(state.D, context))
+        return model, spectrum, damping, uses_S, spectrum.promise, of_second
 
     def _sparse(self, state: LMState, at: Scaled, radius: Array, context: Context) -> tuple:
-        spectrum, damping = (model := SparseModel(at.columns, at.r, self._metric(state.D, context))).within(
-            at.free, radius
-        )
+        model = SparseModel(at.columns, at.r, self._metric(state.D, context))
+        spectrum, damping = model.within(at.free, radius)
         may_end = (state.region.stalls > 0) | (spectrum.promise <= at.rounding + at.insignificant * context.eps**0.5)
         promise = context.flow.cases(spectrum.promise, (may_end, lambda _: spectrum.whole_promise(at.columns)))
         return model, spectrum, damping, jnp.array(False), promise, jnp.inf
@@ -257,9 +245,8 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
             uses_S = state.uses_S & jnp.isfinite(second.c).all()
             return select(uses_S, second, plain[0]), uses_S, 0.5 * dot(second.c, second.c)
 
-        return (
-            flow.cases(plain, (state.uses_S | (state.region.stalls > 0), with_S)) if self._has_S(state, at.r) else plain
-        )
+        is_needed = state.uses_S | (state.region.stalls > 0)
+        return flow.cases(plain, (is_needed, with_S)) if self._has_S(state, at.r) else plain
 
     def _inverse(self, spectrum: Any, at: Scaled, D: Array) -> Any:
         if isinstance(at.columns, Sparse):
@@ -297,63 +284,6 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
 
     def _inside(self, x: Array, context: Context) -> Array:
         return self.space.flatten(self.space.rounded(context.problem.box.clip(self.space.unflatten(x))))
-
-
-class RootStepper(FitStepper):
-    """At a root the residuals vanish, and S with them. No weights change a root, so the equations are balanced."""
-
-    learns_S = False
-
-    def start(self, blank: Point, guess: Operator | None) -> LMState:
-        return super().start(blank, guess)._replace(rows=jnp.ones_like(blank.fit.r), distance=blank.f + 0)
-
-    def update(self, state: LMState, point: Point, trial: Point, context: Context) -> Verdict:
-        first = context.first & context.live
-        state = context.flow.cases(state, (first, lambda state: state._replace(rows=_balancing(trial.fit))))
-        return super().update(state, _weighted(point, state.rows), _weighted(trial, state.rows), context)
-
-    def plan(self, state: LMState, point: Point, accepted: Array, context: Context) -> tuple[LMState, Point, Array]:
-        new, _, status = super().plan(state, _weighted(point, state.rows), accepted, context)
-        weighted = new if state.S is None else new._replace(inverse=new.inverse * state.rows)
-        return select(context.live, weighted, new), point, status
-
-    def hess_inv(self, state: LMState) -> Operator:
-        if state.S is None:
-            return SparseRootInverse(self.space, state.inverse, state.rows)
-        return Dense(self.space, state.inverse)
-
-    def _noted(self, state: LMState, at: Scaled, spectrum: Any, uses_S: Array, context: Context) -> LMState:
-        """A step tells nothing if it leaves most of F, and more than its rounding."""
-        norm, q = jnp.linalg.norm, spectrum.newton
-        tells = norm(at.r + combined(q, at.columns)) <= jnp.maximum(0.5 * norm(at.r), 2 * context.eps * norm(at.terms))
-        return state._replace(
-            distance=jnp.where(tells, jnp.nan_to_num(norm(q) / norm(state.largest / at.to_x)), jnp.inf)
-        )
-
-    def _inverse(self, spectrum: Any, at: Scaled, D: Array) -> Any:
-        if isinstance(at.columns, Sparse):
-            return super()._inverse(spectrum, at, D)
-        return (
-            matmul(spectrum.Vt.T * spectrum.divided(jnp.ones_like(D), 0)[None, :], spectrum.Vt, at.columns) / D[:, None]
-        )
-
-
-def _balancing(fit: Fit) -> Array:
-    """Weights from Sinkhorn's scaling of |[J, F]|. One that is within a factor of ten of the typical one is 1."""
-    columns, F = abs(fit.Jt), jnp.abs(fit.r)
-
-    def one_round(_: Array, rows: Array) -> Array:
-        return inverse_or_one(
-            combined(inverse_or_one(times(columns, rows)), columns) + F * inverse_or_one(dot(F, rows))
-        )
-
-    rows = fori_loop(10, one_round, jnp.ones_like(F))
-    rows /= jnp.exp(jnp.mean(jnp.log(rows)))
-    return rows / jnp.clip(rows, 0.1, 10)
-
-
-def _weighted(point: Point, rows: Array) -> Point:
-    return point._replace(fit=Fit(rows * point.fit.r, scaled(point.fit.Jt, rows), None))
 
 
 def _factored(model: LinearModel, at: Scaled, radius: Array, context: Context) -> tuple[SVD, Array]:

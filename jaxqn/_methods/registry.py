@@ -3,7 +3,8 @@
 from typing import Any, NamedTuple
 
 from jaxqn._algebra.space import Space
-from jaxqn._least_squares.levenberg_marquardt import FitStepper, LevenbergMarquardt, RootLevenbergMarquardt, RootStepper
+from jaxqn._least_squares.levenberg_marquardt import FitStepper, LevenbergMarquardt
+from jaxqn._least_squares.root import RootLevenbergMarquardt, RootStepper
 from jaxqn._methods import dense
 from jaxqn._methods.bns import CorrectedBNS, CorrectedBNSModel, ScaledBNS, ScaledBNSModel
 from jaxqn._methods.broyden_root import Broyden, BroydenStepper, Multisecant

@@ -99,7 +99,7 @@ def from_format_2(old: dict[str, Any], arrays: dict[str, Any]) -> tuple[dict[str
         arrays["check.shapes"] = np.where(signs > 0, np.int32(1), np.int32(4))  # convex, or unknown
     kind, _, with_jacobian = old["kind"].partition("-with-")
     form = {"kind": kind, "has_jacobian": bool(with_jacobian)} | old["evaluator"]
-    return old | {"form": form, "box": old["term"], "layout": None}, arrays
+    return old | {"form": form, "box": old["term"], "layout": None, "pattern": None, "x_scale": False}, arrays
 
 
 def from_format_1(old: dict[str, Any], arrays: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -214,8 +214,8 @@ def fresh_state(saved: dict[str, Any], like: PyTree, **likes: PyTree) -> Callabl
     terms = {name: _known({"bounds": x, "fixed": x, "l1": x}, name, "argument") for name in saved["box"]}
     box = Box(x, x, terms.get("fixed"), terms.get("l1")) if terms else None
     problem = Problem(space, form, (*terms, *values.given), box, tuple(aside.values()), ctol, f_scale)
-    pattern = saved.get("pattern") and Pattern.at(*saved["pattern"])
-    x_scale = np.zeros(space.size, space.dtype) if saved.get("x_scale") else None
+    pattern = saved["pattern"] and Pattern.at(*saved["pattern"])
+    x_scale = np.zeros(space.size, space.dtype) if saved["x_scale"] else None
     problem = problem.returning(trees["fun"], *values)._replace(pattern=pattern, x_scale=x_scale)
     method = _known({entry.name: entry.options for entry in registry.METHODS}, saved["method"], "method")
     guesses = {None: None, "scalar": Diagonal(space, scalar, None), "diagonal": Diagonal(space, scalar, x)}

@@ -168,8 +168,8 @@ class SQP(Minimiser[SQPState]):
         has_searched, search = state.is_in(Phase.SEARCHING, Phase.CORRECTING) & ~context.first, state.search
         s, at, new = trial.x - point.x, point.constraints, trial.constraints
         Bs = where(state.is_in(Phase.CORRECTING), state.corrected_image, search.step * state.image)
-        # A multiplier at its cap is only a price, and would stiffen B until no step could meet the constraints. So
-        # the curvature that they give counts only as far as it explains a step that had to be cut.
+        # A multiplier at its cap is only a price, and would stiffen B until no step could meet the constraints.
+        # Their curvature then counts only as far as it explains a step that had to be cut.
         turn = at.change_to(trial.constraints, state.multipliers)
         is_capped = jnp.any(jnp.abs(state.multipliers) * state.penalty.r >= 0.99 * state.penalty.nu)
         share = jnp.fmin(1, (1 / search.step - 1) * s.dot(Bs) / jnp.abs(s.dot(turn)))

@@ -203,9 +203,12 @@ def test_more_constraints_than_variables(has_forward_mode):
     assert_close((found.x, found.inequality_multipliers), (np.array([1, 0]), 4 * np.eye(40)[0]), 1e-6)
 
 
-def test_standard_errors_count_only_the_active_constraints():
+@pytest.mark.parametrize("start", [0, 1e-17, 0.3])
+def test_standard_errors_count_only_the_active_constraints(start):
     fun, inequality = lambda x: 0.5 * jnp.sum((x - 1) ** 2), lambda x: jnp.array([-x[0] - x[1], 5 - x[2]])
-    found = jaxqn.covariance(fun, jaxqn.minimize(fun, np.zeros(3), inequality=inequality), inequality=inequality)
+    found = jaxqn.covariance(
+        fun, jaxqn.minimize(fun, np.full(3, float(start)), inequality=inequality), inequality=inequality
+    )
     assert_close(found.matrix, np.array([[0.5, -0.5, 0], [-0.5, 0.5, 0], [0, 0, 1]]), 1e-8)
 
 
