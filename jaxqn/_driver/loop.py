@@ -91,7 +91,9 @@ def run(
     if has_effects:
         state = body.flat(Lanes(), fixed, state)
     else:
-        light, is_uneven = monitor.is_silent and is_light(objective), state.solver.stepper.is_uneven
+        # The inner loops of a sparse step are so uneven that its lanes, like light ones, are best run in turn.
+        light = monitor.is_silent and (state.problem.is_sparse or is_light(objective))
+        is_uneven = state.solver.stepper.is_uneven
         all_at_once = one_step or monitor.shows_progress
         state = iterate(body, fixed, state, is_light=light, is_uneven=is_uneven, all_at_once=all_at_once)
         if any(e.primitive.name.startswith(("gather", "scatter", "dynamic_")) for e in equations(objective)):

@@ -66,11 +66,12 @@ def model_step(goal: Goal, at: Sample, Z: Array, sides: Array, tilt: Array) -> S
         slope, length = jnp.sqrt(jnp.maximum(room, 0)), jnp.maximum(jnp.linalg.norm(a_free), least)
         moves, mu = length > least, slope / length
         u, pushes = normal - g_free + moves * mu * a_free, parts[:, 0] - parts[:, 1] + mu * parts[:, 2]
-        pushes = jnp.where(~moves & (jnp.abs(parts[:, 2]) > least), parts[:, 2], pushes)
+        is_blocked = ~moves & (room > 0)  # then μ is infinite
+        pushes = jnp.where(is_blocked & (jnp.abs(parts[:, 2]) > least), parts[:, 2], pushes)
         beyond = (matvec(R, u) > upper).astype(sides.dtype) - (matvec(R, u) < lower)
         new = jnp.where(sides == 0, beyond, jnp.where((sides * pushes > 0) & (lower < upper), 0, sides))
         multipliers, ascent = moves * scale * jnp.append(mu, pushes), moves * dot(g_free, a_free) / length
-        return Step(u, multipliers, new, ascent, slope, ~moves & (room > 0), jnp.all(new == sides))
+        return Step(u, multipliers, new, ascent, slope, is_blocked, jnp.all(new == sides))
 
     start = jnp.int32(0), Step(g, scale, sides, g[0], g[0], jnp.array(False), jnp.array(False))
     going = lambda carry: (carry[0] < 10) & ~carry[1].is_exact  # noqa: E731

@@ -17,7 +17,7 @@ from jaxqn._algebra.matrices import dot, matmul, matvec
 from jaxqn._algebra.pytrees import Record
 from jaxqn._algebra.vectors import Vector, random_like
 from jaxqn._jax.control import Lanes, select
-from jaxqn._least_squares.normal_equations import SparseInverse, SparseModel
+from jaxqn._least_squares.normal_equations import SparseInverse, SparseModel, least_damping
 from jaxqn._least_squares.step import SVD, GainRatio, LinearModel, Prediction, acceleration, secant_term, within_box
 from jaxqn._problems.point import Fit, Point, column_lengths
 from jaxqn._sparse.factor import GramFactor
@@ -232,9 +232,7 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
     def _sparse(self, state: LMState, at: Scaled, radius: Array, context: Context) -> tuple:
         model = SparseModel(at.columns, at.r, self._metric(state.D, context))
         spectrum, damping = model.within(at.free, radius)
-        may_end = (state.region.stalls > 0) | (spectrum.promise <= at.rounding + at.insignificant * context.eps**0.5)
-        promise = context.flow.cases(spectrum.promise, (may_end, lambda _: spectrum.whole_promise(at.columns)))
-        return model, spectrum, damping, jnp.array(False), promise, jnp.inf
+        return model, spectrum, damping, jnp.array(False), spectrum.promise, jnp.inf
 
     def _model(self, state: LMState, at: Scaled, flow: Lanes) -> tuple[LinearModel, Array, Array]:
         """Also whether it has S; and what the model with S promises, which a solve that stalls needs to know."""
@@ -349,15 +347,19 @@ def _with_losses(state: LMState, at: Scaled, spectrum: Any, uses_S: Array, conte
     box, sigma, count, lengths = context.problem.box, spectrum.sigma, jnp.sum(at.free), column_lengths(at.columns)
     is_of_J = ~uses_S & (sigma != 1).any()  # and no stand-in
     greatest = jnp.where(is_of_J, jnp.maximum(state.greatest, sigma), state.greatest)
-    if state.S is None:  # the normal equations cannot tell a smaller one from 0
-        greatest = jnp.where(greatest > 2 * context.eps**0.5, greatest, 0)
+    # The normal equations cannot tell a smaller singular value from 0.
+    if resolution := least_damping(context.eps) ** 0.5 * (state.S is None):
+        greatest = jnp.where(greatest > resolution, greatest, 0)
         state = state._replace(has_fallen=state.has_fallen | jnp.any((state.D > 0) & (lengths < 0.01)))
     # Each entry that a bound holds may take one direction with it.
     held = (box.lower < box.upper).sum() - count if box.is_given else 0
     earlier = jnp.where(jnp.arange(len(sigma)) < count, jnp.roll(greatest, -held), 0)
     was_there, sizes, least = earlier > 30 * context.eps, state.largest / at.to_x, at.rounding + 0.01 * at.insignificant
     has_fallen = state.has_fallen | jnp.any(was_there & (sigma < 0.01 * earlier))
-    is_hidden = was_there & (0.5 * (sigma * matvec(jnp.abs(spectrum.Vt), sizes)) ** 2 < least)
+    moves = matvec(jnp.abs(spectrum.Vt), sizes)
+    is_hidden = was_there & (0.5 * (sigma * moves) ** 2 < least)
+    if resolution:  # such a one counts as lost, unless x has shrunk along it, as towards a singular solution
+        is_hidden |= was_there & (sigma < resolution) & (matvec(jnp.abs(spectrum.Vt), abs(at.x / at.to_x)) > moves / 2)
     is_idle = at.free & (state.D * sizes > 0) & (0.5 * (lengths * sizes) ** 2 < least)
     lost = jnp.where(has_fallen, jnp.where(is_idle, 1, matvec(spectrum.Vt.T**2, is_hidden.astype(sigma.dtype))), 0)
     return state._replace(greatest=greatest, has_fallen=has_fallen, lost=lost)

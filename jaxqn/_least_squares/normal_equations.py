@@ -11,9 +11,15 @@ from jaxqn._algebra.pytrees import while_loop
 from jaxqn._algebra.vectors import Vector, random_like
 from jaxqn._jax.control import select
 from jaxqn._least_squares.step import SVD
+from jaxqn._problems.point import column_lengths
 from jaxqn._sparse.factor import GramFactor
 from jaxqn._sparse.matrix import Sparse
 from jaxqn.curvature._matrix import Operator
+
+
+def least_damping(eps: float) -> float:
+    """Of the factor. With ε, the rounding of g would make long steps along singular directions."""
+    return eps**0.75
 
 
 class SparseModel(NamedTuple):
@@ -35,10 +41,10 @@ class SparseModel(NamedTuple):
 
     def factored(self, pinned: Array, free: Array, damping: Array) -> "NormalEquations":
         g = self.columns.products(r := self.r + self.columns.combine(pinned))
-        damping = jnp.full_like(g, damping) * self.w**2
-        factor, lengths = GramFactor.of(self.columns, damping, free), self.columns.lengths()
-        # What is left of g below its rounding would only make steps along singular directions.
-        q = -_refined(factor, self.columns, damping, g, 1e-3, 10 * epsilon(g) * jnp.linalg.norm(r))
+        damping, lengths = damping * self.w**2, self.columns.lengths()
+        factor = GramFactor.of(self.columns, damping + least_damping(epsilon(g)) * lengths**2, free)
+        # To solve for what is below the rounding of g would only make steps along singular directions.
+        q = -_refined(factor, self.columns, damping, g, 10 * epsilon(g) * jnp.linalg.norm(r))
         return NormalEquations(factor, g, q, q, factor.solve(lengths * random_like(g)), lengths, free)
 
     def within(self, free: Array, radius: Array) -> tuple["NormalEquations", Array]:
@@ -46,10 +52,11 @@ class SparseModel(NamedTuple):
 
         def improved(carry: tuple[NormalEquations, Array, Array]) -> tuple[NormalEquations, Array, Array]:
             last, damping, passes = carry
-            q, is_first = w * last.q, passes == 0
-            slope = dot(w * q, _refined(last.factor, self.columns, damping * w**2, w * q, 0.1))
-            damping += jnp.where(is_first, 0, (jnp.linalg.norm(q) / radius - 1) * dot(q, q) / slope)
-            new = self.factored(0 * q, free, damping)
+            length, is_first = column_lengths((w * last.q)[None])[0], passes == 0
+            u = w * w * last.q / length
+            slope = dot(u, _refined(last.factor, self.columns, damping * w**2, u, 0.1 * jnp.linalg.norm(u)))
+            damping += jnp.where(is_first, 0, (length / radius - 1) / slope)
+            new = self.factored(0 * last.q, free, damping)
             newton, softest = select(is_first, (new.newton, new.softest), (last.newton, last.softest))
             return new._replace(newton=newton, softest=softest), damping, passes + 1
 
@@ -61,15 +68,15 @@ class SparseModel(NamedTuple):
         return while_loop(is_long, improved, start)[:2]
 
 
-def _refined(factor: GramFactor, columns: Sparse, damping: Any, b: Array, tol: float, atol: Any = 0) -> Array:
-    """(JᵀJ + λI)⁻¹b. The factor damps what is below √ε in Σ, but conjugate gradients on J see down to some 30 ε."""
+def _refined(factor: GramFactor, columns: Sparse, damping: Any, b: Array, atol: Array) -> Array:
+    """(JᵀJ + λI)⁻¹b. The factor damps small singular values, but conjugate gradients on J see down to some 30 ε."""
     is_kept, added = factor.scale > 0, damping + 1000 * epsilon(b) ** 2 * columns.lengths() ** 2
 
     def matrix(v: Array) -> Array:
         return jnp.where(is_kept, columns.products(columns.combine(v)) + added * v, 0)
 
     first = factor.solve(b)
-    v, _ = cg(matrix, jnp.where(is_kept, b, 0), first, tol=tol, atol=atol, maxiter=20, M=factor.solve)
+    v, _ = cg(matrix, jnp.where(is_kept, b, 0), first, tol=0, atol=atol, maxiter=20, M=factor.solve)
     return jnp.where(jnp.isfinite(v).all(), v, first)
 
 
@@ -99,11 +106,6 @@ class NormalEquations(NamedTuple):
     @property
     def promise(self) -> Array:
         return -0.5 * dot(self.g, self.newton)
-
-    def whole_promise(self, columns: Sparse) -> Array:
-        """With all that refinement can find, where the step has only what rises above the rounding of g."""
-        image = columns.combine(q := -_refined(self.factor, columns, 0, self.g, 0))
-        return jnp.fmax(self.promise, -dot(self.g, q) - 0.5 * dot(image, image))
 
     def weakest(self, columns: Sparse) -> SVD:
         """The least singular value and its direction, roughly."""

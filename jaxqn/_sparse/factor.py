@@ -105,4 +105,5 @@ class GramFactor(Record):
             return v + self._approximate(right - self._times(v)) if refines else v
         size = inverse_or_one(lax.stop_gradient(jnp.max(jnp.abs(right))))
         matrix = functools.partial(self._times, shift=4 * eps)
-        return cg(matrix, size * right, tol=eps**0.8, maxiter=1000, M=self._approximate)[0] / size
+        v, _ = cg(matrix, size * right, tol=eps**0.8, maxiter=1000, M=self._approximate)
+        return v / size + 0 * right  # for a NaN, `cg` gives 0

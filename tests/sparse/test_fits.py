@@ -118,3 +118,13 @@ def test_float32_goes_beyond_the_digits_of_the_normal_equations():
 def test_the_rounding_of_a_coarser_type_is_no_missing_entry():
     found = jaxqn.least_squares(lambda u: bratu(u.astype("float32"), 2.0), np.zeros(N), jac_sparsity="detect", maxfun=3)
     assert found.status == Status.MAXFUN
+
+
+@DTYPES
+def test_parameters_that_run_apart_are_no_success(dtype):
+    """One of the curves is a straight line, which a decay and an offset reach only at infinity."""
+    random, t = np.random.default_rng(0), np.linspace(0, 5, 20)
+    data = 1.5 * np.exp(-random.uniform(0.5, 1.5, (50, 1)) * t) + 0.3 + 0.02 * random.normal(size=(50, 20))
+    data[7] = 1 + 0.1 * t
+    residuals = lambda p: p[0][:, None] * jnp.exp(-p[1][:, None] * t) + p[2][:, None] - data
+    assert not jaxqn.least_squares(residuals, np.ones((3, 50)), jac_sparsity="detect", maxfun=1000).success
