@@ -359,7 +359,7 @@ def _with_losses(state: LMState, at: Scaled, spectrum: Any, uses_S: Array, conte
     moves = matvec(jnp.abs(spectrum.Vt), sizes)
     is_hidden = was_there & (0.5 * (sigma * moves) ** 2 < least)
     if resolution:  # such a one counts as lost, unless x has shrunk along it, as towards a singular solution
-        is_hidden |= was_there & (sigma < resolution) & (matvec(jnp.abs(spectrum.Vt), abs(at.x / at.to_x)) > moves / 2)
+        is_hidden |= was_there & (sigma < resolution) & (100 * matvec(abs(spectrum.Vt), abs(at.x / at.to_x)) > moves)
     is_idle = at.free & (state.D * sizes > 0) & (0.5 * (lengths * sizes) ** 2 < least)
     lost = jnp.where(has_fallen, jnp.where(is_idle, 1, matvec(spectrum.Vt.T**2, is_hidden.astype(sigma.dtype))), 0)
     return state._replace(greatest=greatest, has_fallen=has_fallen, lost=lost)
