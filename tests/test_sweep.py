@@ -68,6 +68,14 @@ def test_the_weakest_part_of_a_factorisation_is_fitted(n):
         assert result.success and sweep_fits.factorisation_excess(result.x, M) < 0.05, (seed, result)
 
 
+@pytest.mark.parametrize("seed", [2146, 2850, 3835, 5455, 19362], ids="{}-float32".format)
+def test_a_saddle_that_one_order_of_the_axes_hides_is_left(seed):
+    """A tiny first pivot, or the gradient from a very long probe, spoils all later rows."""
+    x0, M = sweep_fits.factorisation(np.random.default_rng(seed), 30, "float32", np.array([900, 30, 1]))
+    result = sweep_fits.solver("factorisation", "auto", full_jit)(x0, M)
+    assert sweep_fits.factorisation_excess(result.x, M) < 0.05
+
+
 @pytest.mark.parametrize("dtype", ["float32"])
 def test_hard_factorisations_seldom_fail_and_never_succeed_falsely(dtype):
     solve, verdicts = sweep_fits.solver("factorisation", "auto", full_jit), []

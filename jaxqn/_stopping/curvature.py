@@ -51,6 +51,7 @@ class Basis(Record):
     length: Array  # of the axis, for the next probe
     x0: Vector
     g0: Vector
+    is_backwards: Array  # the order of the axes
 
     @staticmethod
     def start(x: Vector, guess: Operator | None) -> "Basis":
@@ -58,7 +59,9 @@ class Basis(Record):
         if isinstance(guess, Measured):
             Z, shapes = jax.tree.map(jnp.add, Z, guess.Z), jnp.where(guess.is_measured, Shape.CONVEX, shapes)
         zero, zeros = x.zeros_like(), jnp.zeros(x.size, x.dtype)
-        return Basis(Z, Rows.zeros(x.size, x), zero, shapes, zeros, zeros, zeros, zeros[0], zero, zero)
+        return Basis(
+            Z, Rows.zeros(x.size, x), zero, shapes, zeros, zeros, zeros, zeros[0], zero, zero, jnp.array(False)
+        )
 
     @property
     def is_done(self) -> Array:
@@ -69,8 +72,14 @@ class Basis(Record):
         return jnp.all(self.shapes == Shape.CONVEX)
 
     @property
+    def has_valley(self) -> Array:
+        """Whether g changes along a flat row."""
+        return jnp.isinf(self.noises).any()
+
+    @property
     def _next(self) -> Array:
-        return lax.argmax(self.shapes == Shape.PENDING, 0, jnp.int32)
+        ranks = jnp.where(self.is_backwards, 1, -1) * jnp.arange(len(self.shapes))
+        return lax.argmax(jnp.where(self.shapes == Shape.PENDING, ranks, -len(ranks)), 0, jnp.int32)
 
     def restarted(self, when: Array, now: Pass, active: ActiveSet) -> "Basis":
         """From the axes, never from the last rows: those may all lean towards one soft direction."""
@@ -88,6 +97,7 @@ class Basis(Record):
         Z = jax.tree.map(lambda new, old: jnp.where(when, new, old), Z.each_times(is_free.astype(x.dtype)), self.Z)
         shapes = jnp.where(is_free, Shape.PENDING, Shape.FLAT).astype(jnp.int32)
         new = self._replace(Z=Z, D=x.zeros_like(), shapes=shapes, u=jnp.zeros_like(self.u))
+        new = new._replace(is_backwards=self.is_backwards ^ self.has_valley)
         new = select(when, new._replace(lengths=jnp.where(is_free, self.lengths, 0), length=LOCAL * size), self)
         return select(context.first & context.live, new._replace(x0=x, g0=point.reduced.g), new)
 

@@ -250,8 +250,8 @@ class SecondOrder(Rule):
 
         # The rows apply on one face. Down from a saddle, those that were flat soon are so no more.
         is_complete = isinstance(rows, Basis)
-        has_flat = is_complete and jnp.isinf(rows.noises).any()
-        has_left = (check.doubtful > jnp.where(has_flat, 0, 2)) & (check.f_least - point.f > check.target)
+        has_valley = rows.has_valley if is_complete else jnp.array(False)
+        has_left = (check.doubtful > jnp.where(has_valley, 0, 2)) & (check.f_least - point.f > check.target)
         has_left |= active.differs(ActiveSet.at(now.before, problem.box)) | (not is_complete)
         is_given = context.first & (self.is_warm and is_complete and rows.is_measured)
         predicted = self.stepper.predicted_decrease(stepper)
@@ -271,7 +271,7 @@ class SecondOrder(Rule):
         of_step = applies, decrease, length, abs(g * x).sum()
         has_waited = progress.value.since >= 2 * getattr(rows, "spent", 0)
         events = context.first, now.moved, now.status, progress.value.stalls, has_waited, *signs[1:]
-        facts = Facts._make((*events, is_ready, is_stationary, point.g_norm == 0, *of_step, lost))
+        facts = Facts._make((*events, is_ready, is_stationary, point.g_norm == 0, *of_step, lost, has_valley))
         rule = functools.partial(judge, context.eps, x.size, gtol is not None, point.constraints is not None)
         check, status, order = context.flow.at_once(rule, check, facts, sizes, pair)
         status = jnp.where(context.first & ~now.trial.is_finite, Status.NONFINITE_START.value, status)

@@ -99,6 +99,7 @@ class Facts(NamedTuple):
     length: Array  # relative to x
     outward: Array  # Σ|gᵢxᵢ|, which vanishes on an asymptote
     lost_effect: Array
+    has_valley: Array
 
 
 class Order(NamedTuple):
@@ -178,11 +179,14 @@ def judge(
         (is_at_floor, Status.PRECISION_LIMIT),
         (facts.is_far | is_hopeless | (failed & ~facts.is_feasible), Status.NO_PROGRESS),
     )
+    # Beside a valley, a poor order of pivots can hide a saddle. So a second check, in the other order, has to agree.
+    repeats = facts.has_valley & (idle == 0) & ~is_zero & (has_converged | is_at_floor)
+    status = jnp.where(repeats, RUNNING, status)
     is_running = (status == RUNNING) & facts.is_feasible
     is_near = (moved & is_near & (not has_gtol)) | ((moved | facts.is_first) & facts.has_no_slope & facts.is_stationary)
     begins = has_stalled | (is_near & ~is_trusted) | (facts.is_slow & ~is_blind)
     begins |= is_stuck & (decrease <= floor) & is_complete
-    begins = is_running & jnp.where(has_checked, ~is_positive(decrease), begins)
+    begins = is_running & (jnp.where(has_checked, ~is_positive(decrease), begins) | repeats)
     follows = is_running & ~begins & facts.applies & (has_checked | moved | facts.is_first)
 
     # Within the reach of the probes, a step can miss only by noise. Noise that was seen far from here says nothing.
