@@ -10,7 +10,8 @@ from jax import Array
 from jaxqn._algebra.matrices import dot, inverse_or_one, matmul
 from jaxqn._algebra.pytrees import fori_loop
 from jaxqn._jax.control import select
-from jaxqn._least_squares.levenberg_marquardt import FitStepper, LMState, Scaled
+from jaxqn._least_squares.ending import LMState, Scaled
+from jaxqn._least_squares.levenberg_marquardt import FitStepper
 from jaxqn._least_squares.normal_equations import SparseRootInverse
 from jaxqn._problems.point import Fit, Point
 from jaxqn._sparse.matrix import Sparse, combined, scaled, times

@@ -41,14 +41,31 @@ def test_the_usual_curves_from_ones_are_fitted_or_fail(dtype):
 
 
 def test_a_peak_that_touches_only_the_first_data_is_no_success():
+    """Unless it fits some of their noise, at a true minimum."""
+
     def solve(case):
         span, noise = case
         model = lambda p: p[0] * jnp.exp(-0.5 * ((span * np.linspace(0.02, 1, 37) - p[1]) / p[2]) ** 2)
         y = model([10, 0.4 * span, 0.12 * span]) + 0.06 * noise
         found = jaxqn.least_squares(lambda p: model(p) - y, jnp.ones(3), maxfun=500)
-        return found.success & (found.fun > 1) & ((found.rank < 3) | (found.nfev < 10))
+        hessian = jax.hessian(lambda p: jnp.sum((model(p) - y) ** 2))(found.x)
+        return found.success & ((found.rank < 3) | ~jnp.isfinite(jnp.linalg.cholesky(hessian)).all())
 
-    assert not jax.lax.map(solve, (np.linspace(150, 500, 200), np.random.default_rng(0).normal(size=(200, 37)))).any()
+    assert not jax.lax.map(solve, (np.linspace(50, 500, 3000), np.random.default_rng(0).normal(size=(3000, 37)))).any()
+
+
+@pytest.mark.parametrize("model", [lambda p, t: p[0] + p[1] + 0 * t, lambda p, t: p[0] * jnp.exp(p[1] * t)])
+def test_data_with_next_to_no_signal_are_fitted(model):
+    t, noise = np.linspace(-1, 1, 20, dtype="float32"), np.resize(np.float32([1, -1, -1, 1]), 20)
+    found = jaxqn.least_squares(lambda p: model(p, t) - 0.1 - noise, jnp.array([0.2, 0.1]))
+    assert found.success and np.allclose(model(found.x, t), 0.1, atol=2e-3)
+
+
+def test_a_square_whose_best_value_is_negative_ends_at_0():
+    t, rng = np.linspace(0, 1, 20, dtype="float32"), np.random.default_rng(0)
+    fit = lambda case: jaxqn.least_squares(lambda p: p[0] * t + p[1] ** 2 - t + 0.3 - case[1], case[0])
+    found = jax.lax.map(fit, (rng.uniform(0.3, 3, (300, 2)), 0.01 * rng.normal(size=(300, 20))))
+    assert found.success.mean() > 0.98 and np.abs(found.x[:, 1]).max() < 0.01
 
 
 @DTYPES
@@ -148,7 +165,7 @@ def test_a_sine_that_aliases_to_a_line_is_no_minimum():
     rng = np.random.default_rng(0)
     times = (np.pi * rng.uniform(0.97, 1.08, (1000, 1)) * (0.7 + np.arange(37))).astype("float32")
     data = np.sin(rng.uniform(0.02, 0.1, (1000, 1)) * times + rng.uniform(0, 6, (1000, 1)))
-    times, data = times[:500], rng.normal(data, 0.02).astype("float32")[:500]
+    data = rng.normal(data, 0.02).astype("float32")
 
     def fit(t, y):
         return jaxqn.least_squares(lambda p: p[0] * jnp.sin(p[1] * t + p[2]) - y, jnp.ones(3), maxfun=500)
