@@ -111,7 +111,7 @@ def bfgs_factor(C: Array, s: Array, y: Array) -> Array:
     R has a closed form. So one sweep over the rows does the work of two sweeps of plane rotations.
     """
     w = matvec(C, s)
-    w = w / jnp.max(jnp.abs(w))
+    w = w / jnp.max(abs(w))
     w, v = w / jnp.sqrt(dot(w, w)), _forward_solve(C, y / jnp.sqrt(dot(s, y)))
 
     def next_row(sums: Array, each: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -145,6 +145,6 @@ def secular_root(a: Array, values: Array, slack: float) -> Array:
         shift += (jnp.sqrt(dot(q, q)) - 1) * dot(q, q) / dot(q, q / jnp.where(a == 0, 1, values + shift))
         return shift, a / jnp.where(a == 0, 1, values + shift), passes + 1
 
-    least = jnp.max(jnp.abs(a) - values, initial=0)
+    least = jnp.max(abs(a) - values, initial=0)
     start = least, a / jnp.where(a == 0, 1, values + least), jnp.int32(0)
     return while_loop(lambda carry: (dot(carry[1], carry[1]) > slack**2) & (carry[2] < 30), improved, start)[0]

@@ -227,7 +227,7 @@ def while_loop(going: Callable[[T], Array], update: Callable[[T], T], start: T) 
 
 def in_rounds(one_round: Callable[[Array, T], tuple[T, Any]], start: T, most: Any = None, live: Any = True) -> T:
     """`one_round(k, carry)` gives the next carry, and whether to go on. Unless it is `live`, no round is made."""
-    going = lambda carry: carry[2] if most is None else carry[2] & (carry[0] < most)  # noqa: E731
+    going = lambda carry: carry[2] if most is None else carry[2] & (carry[0] < most)
     return while_loop(going, lambda c: (c[0] + 1, *one_round(*c[:2])), (jnp.int32(0), start, jnp.asarray(live)))[1]
 
 

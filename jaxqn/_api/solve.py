@@ -60,7 +60,7 @@ class GivenBox(Record):
                     raise ValueError(f"An entry of x0 is `fixed` at {odd[0]}, outside its `bounds`. Move it, or them.")
 
     def packed(self, x: Vector, space: Space) -> Box:
-        pack = lambda arrays: x.zeros_like() + space.spread(arrays)  # noqa: E731
+        pack = lambda arrays: x.zeros_like() + space.spread(arrays)
         lower, upper = x.zeros_like() - jnp.inf, x.zeros_like() + jnp.inf
         if self.sides is not None:  # as x's own dtypes hold them, so that an active entry can equal its bound
             lower, upper = (space.rounded(pack(side)) for side in self.sides)

@@ -111,4 +111,4 @@ def _depends(is_forward: bool, rows: Callable[[Array], Array], points: Array, se
         return jax.vmap(push if is_forward else lambda w: jax.linear_transpose(push, x)(w)[0])(seeds)
 
     found = jax.lax.map(images, points)
-    return jnp.any(jnp.abs(found) > 0, axis=0) | jnp.all(jnp.isnan(found), axis=0)
+    return jnp.any(abs(found) > 0, axis=0) | jnp.all(jnp.isnan(found), axis=0)

@@ -140,7 +140,7 @@ def _stepped(flow: Lanes, state: SolverState, evaluation: Evaluation, live: Arra
     (stepper, rule), problem, before = (state.solver.stepper, state.solver.rule), state.problem, state.point
     trial = problem.point(state.trial, evaluation, before, state.scales, state.limits.gtol is not None)
     first, is_new = state.passes == 0, state.nfev == 0
-    scales = state.scales._replace(f=jnp.where(is_new, jnp.abs(trial.f), state.scales.f))
+    scales = state.scales._replace(f=jnp.where(is_new, abs(trial.f), state.scales.f))
     best = state.best and select(live & trial.is_finite & is_better(trial, state.best), brief(trial), state.best)
     context = Context(flow, live, first, problem.precision(evaluation), scales, state.limits, problem, best)
     own = context._replace(live=live & ~state.rule.is_probing) if isinstance(rule, SecondOrder) else context

@@ -46,7 +46,7 @@ def empty_trace(length: int, dtype: Any) -> Table:
 
 def in_order(ring: Table, nit: Array) -> Trace:
     """Leading batch axes are kept."""
-    rolled = lambda ring, nit: Trace(*(jnp.roll(a, jnp.minimum(len(a) - 1 - nit, 0)) for a in ring.blocks))  # noqa: E731
+    rolled = lambda ring, nit: Trace(*(jnp.roll(a, jnp.minimum(len(a) - 1 - nit, 0)) for a in ring.blocks))
     return over_leading(rolled, nit.ndim)(ring, nit)
 
 

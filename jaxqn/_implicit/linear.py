@@ -55,23 +55,23 @@ def conjugate_inverse(products: Callable[[Array, Array], Array], x: Array, g: Ar
         Z, signs, weights = last
         # Along a curve of solutions the curvature is of the size of g. So the shift changes g, and every rounding.
         side = jnp.where(k < ROUNDS, 0, 1 - 2 * (k % 2)).astype(x.dtype) * 0.95 ** (k - ROUNDS).astype(x.dtype)
-        shift = pattern * (10 * jnp.max(jnp.abs(g) / weights) / weights + 16 * eps * jnp.abs(x))
+        shift = pattern * (10 * jnp.max(abs(g) / weights) / weights + 16 * eps * abs(x))
         stretched = Z * (1 + 0.3 * side)
         M = matmul(stretched.T, products(x + side * shift, stretched)) / (1 + 0.3 * side) ** 2
-        checked = jnp.where(jnp.abs(jnp.diag(M) - signs) <= 0.3, signs, 0)
+        checked = jnp.where(abs(jnp.diag(M) - signs) <= 0.3, signs, 0)
 
-        diagonal = jnp.sqrt(jnp.abs(jnp.diag(M)))
+        diagonal = jnp.sqrt(abs(jnp.diag(M)))
         scale = jnp.where((k == 0) & (diagonal > 0), diagonal, 1)
         values, V = jnp.linalg.eigh(M / scale[:, None] / scale[None, :])
-        least = jnp.maximum(eps * jnp.max(jnp.abs(values)), eps)
-        refined = matmul(Z / scale[None, :], V) / jnp.sqrt(jnp.maximum(jnp.abs(values), least))[None, :]
+        least = jnp.maximum(eps * jnp.max(abs(values)), eps)
+        refined = matmul(Z / scale[None, :], V) / jnp.sqrt(jnp.maximum(abs(values), least))[None, :]
         weights = jnp.where(k == 0, scale, weights)
         # An eigenvalue that is lost in rounding has no sign. As a positive one, its column is aligned with the rest.
         new_signs = jnp.where(values < -10 * least, -1, 1).astype(x.dtype)
         # The rounding of a longer column would pass for a direction of its own, and mix with the others.
         shortened = refined * jnp.minimum(1, longest / _lengths(refined, weights))[None, :]
         refined = jnp.where(k == ROUNDS - 1, _aligned(refined, new_signs, weights), shortened)
-        is_done = (k == 0) & (jnp.min(jnp.abs(values)) > WELL_CONDITIONED)
+        is_done = (k == 0) & (jnp.min(abs(values)) > WELL_CONDITIONED)
         Z, signs = jnp.where(k < ROUNDS, refined, Z), jnp.where(k < ROUNDS, new_signs, checked)
         is_done |= (k > ROUNDS) & ~jnp.any((signs != 0) & (_lengths(Z, weights) > 0.01 * eps**-0.5))
         return ConjugateInverse(Z, signs, weights), ~is_done
@@ -175,7 +175,7 @@ def _row_lengths(matrix: Map, units: Vector, k: Array) -> Vector:
 
 def _units(matrix: Map, x: Vector) -> Vector:
     """Units in which the rows of a symmetric matrix have a length near 1."""
-    one_round = lambda k, units: units * (units * _row_lengths(matrix, units, k)).map(_inverse_root)  # noqa: E731
+    one_round = lambda k, units: units * (units * _row_lengths(matrix, units, k)).map(_inverse_root)
     return fori_loop(UNIT_ROUNDS, one_round, x.ones_like())
 
 
@@ -229,14 +229,14 @@ def direct(matrix: Map, space: Space, x: Vector, residual: Vector) -> Inverse:
     # Equilibrate, so that the units of the variables do not count as ill-conditioning.
     rows = columns = jnp.ones_like(identity[0])
     for _ in range(4):
-        sizes = jnp.abs(rows[:, None] * A * columns[None, :])
+        sizes = abs(rows[:, None] * A * columns[None, :])
         rows, columns = (scale * _inverse_root(sizes.max(axis)) for scale, axis in ((rows, 1), (columns, 0)))
     U, values, Vh = jnp.linalg.svd(rows[:, None] * A * columns[None, :])
     kept = values > 4 * space.size**0.5 * epsilon(A) * values[0]
     A_inv = matmul(columns[:, None] * Vh.T * (1 / jnp.where(kept, values, jnp.inf))[None, :], U.T * rows[None, :])
     # On a curve of solutions the matrix is singular only up to the residual. Then the residual could
     # hide a move that is as large as x.
-    hidden = jnp.max(matvec(jnp.abs(A_inv), jnp.abs(space.flatten(residual))))
+    hidden = jnp.max(matvec(abs(A_inv), abs(space.flatten(residual))))
     regular = kept.all() & (hidden <= 0.1 * jnp.maximum(1, x.max_norm()))
 
     def times(factor: Array) -> Solve:

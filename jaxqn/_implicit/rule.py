@@ -192,7 +192,7 @@ class Condition:
             at, active = self.point.constraints, self.active
             v = active.normal(at.A, c)
             # Dependent constraints must be asked to move together.
-            miss = jnp.where(active.is_active, jnp.abs(at.A.products(v) - c) / at.lengths, 0)
+            miss = jnp.where(active.is_active, abs(at.A.products(v) - c) / at.lengths, 0)
             along, solved = on_tangent_space(self.reduced(b - hessian(v)))
             solved &= ~jnp.any(miss > self.problem.space.eps**0.25 * (v / at.units).norm())
             v = v + self.tangential(along)
@@ -318,7 +318,7 @@ def keeps_active_set(condition: Condition, inputs_at: Callable[[list[Array]], In
 
     forces = near * (abs(jax.jvp(gradient, (x,), (probe,))[1]) + abs(point.g))
     is_weak = is_inequality & (at.c <= near * A.products(sizes))
-    is_weak &= jnp.abs(active.multipliers) * at.lengths**2 <= A.products(at.units * at.units * forces)
+    is_weak &= abs(active.multipliers) * at.lengths**2 <= A.products(at.units * at.units * forces)
     lower, upper = problem.box.limits(x)
     is_light = (abs(active.gradient) <= forces) & (lower < upper)
     weak_sides = [is_light & (abs(side) <= near * sizes) for side in (lower, upper)]
@@ -336,7 +336,7 @@ def keeps_active_set(condition: Condition, inputs_at: Callable[[list[Array]], In
     def stays(v: Vector, rates: Array, of_bounds: tuple[Vector, Vector]) -> Array:
         most, pairs = eps**0.4 * (v / at.units).norm(), zip(weak_sides, of_bounds, strict=True)
         moves = (where(weak, abs(rate - v) / at.units, 0).max() > most for weak, rate in pairs)
-        leaves = must_stay & (jnp.abs(rates + at.A.products(v)) > most * at.lengths)
+        leaves = must_stay & (abs(rates + at.A.products(v)) > most * at.lengths)
         return ~leaves.any() & ~jnp.stack([*moves]).any()
 
     d_theta = [random_like(a.real, k).astype(a.dtype) for k, a in enumerate(theta)]

@@ -66,7 +66,7 @@ class Profile(Record):
         rise, radius = half * factor.dispersion, jnp.sqrt(2 * half)
         profile = Profile(fit, function, state.point.f, rise, radius, factor.Z, factor.null, x, 0 * half, status_of())
         # A singular direction may come to matter. It starts with a tenth of the size of its entries.
-        own, width = jnp.maximum(jnp.abs(x), 1 / factor.weights), profile.box[1] - profile.box[0]
+        own, width = jnp.maximum(abs(x), 1 / factor.weights), profile.box[1] - profile.box[0]
         short, null = (
             factor.null * inverse_or_one(jnp.nanmax(abs(factor.null) / sizes[:, None], axis=0))
             for sizes in (jnp.fmin(own, width), jnp.where(width < jnp.inf, width, own))
@@ -80,14 +80,14 @@ class Profile(Record):
         points = jnp.clip(x + matmul(lengths * random_like(jnp.zeros((8, x.size), x.dtype)), Z.T), *profile.box)
         near = jax.vmap(profile.at, (0, None))(points, jnp.zeros((1, fit.space.size), x.dtype))
         curving = jnp.sum((near.g - near.g[0]) * (points - x), axis=1)
-        errors = jnp.where(jnp.abs(curving) < 2e-3, near.F - near.F[0] - matvec(points - x, near.g[0]) - curving / 2, 0)
-        noise = jnp.fmax(jnp.nanmax(jnp.abs(errors)), 0.5 * space.eps * jnp.abs(state.point.f) / rise)
+        errors = jnp.where(abs(curving) < 2e-3, near.F - near.F[0] - matvec(points - x, near.g[0]) - curving / 2, 0)
+        noise = jnp.fmax(jnp.nanmax(abs(errors)), 0.5 * space.eps * abs(state.point.f) / rise)
         left = matvec(Z.T, space.flatten(state.point.reduced.g)) / rise
         is_valid = state.success & (tail > 0) & (tail < 1) & (True if factor.spare is None else factor.spare > 0)
         status = status_of(
             (~is_valid, Status.INVALID_INPUT),
             (~is_positive(rise) | (noise > 5 * SIGNIFICANT) | ~factor.is_minimum, Status.ILL_CONDITIONED),
-            (~(jnp.abs(near.F[0]) + 0.5 * dot(left, left) <= SIGNIFICANT + 3 * noise), Status.INVALID_INPUT),
+            (~(abs(near.F[0]) + 0.5 * dot(left, left) <= SIGNIFICANT + 3 * noise), Status.INVALID_INPUT),
         )
         f_least = state.point.f + rise * near.F[0]
         return profile._replace(f_least=f_least, Z=Z, null=null, inside=inside, noise=noise, status=status)
@@ -153,7 +153,7 @@ class Profile(Record):
 
     def noise_at(self, at: Sample, multipliers: Array) -> Array:
         """With what the rounding of x and of the rows adds."""
-        terms = dot(jnp.abs(at.g), jnp.abs(at.x)) + dot(jnp.abs(multipliers), jnp.abs(at.rows))
+        terms = dot(abs(at.g), abs(at.x)) + dot(abs(multipliers), abs(at.rows))
         return self.noise + 0.25 * self.fit.state.problem.space.eps * terms
 
 
@@ -212,7 +212,7 @@ def model_step(goal: Goal, at: Sample, Z: Array, sides: Array, tilt: Array) -> S
     lower, upper = (scale[1:] * (limit - at.rows[1:]) for limit in (goal.lower, goal.upper))
 
     # q is blocked if it can gain only its rounding, or next to nothing beside what it has gained.
-    least = jnp.clip(TOLERANCE * scale[0] * jnp.abs(at.rows[0] - goal.centre), 30 * eps, 3 * eps**0.4)
+    least = jnp.clip(TOLERANCE * scale[0] * abs(at.rows[0] - goal.centre), 30 * eps, 3 * eps**0.4)
 
     def exchanged(k: Array, last: Step) -> tuple[Step, Array]:
         sides = last.sides
@@ -230,7 +230,7 @@ def model_step(goal: Goal, at: Sample, Z: Array, sides: Array, tilt: Array) -> S
         moves, mu = length > least, slope / length
         u, pushes = normal - g_free + moves * mu * a_free, parts[:, 0] - parts[:, 1] + mu * parts[:, 2]
         is_blocked = ~moves & (room > 0)  # then μ is infinite
-        pushes = jnp.where(is_blocked & (jnp.abs(parts[:, 2]) > least), parts[:, 2], pushes)
+        pushes = jnp.where(is_blocked & (abs(parts[:, 2]) > least), parts[:, 2], pushes)
         beyond = (matvec(R, u) > upper).astype(sides.dtype) - (matvec(R, u) < lower)
         new = jnp.where(sides == 0, beyond, jnp.where((sides * pushes > 0) & (lower < upper), 0, sides))
         multipliers, ascent = moves * scale * jnp.append(mu, pushes), moves * dot(g_free, a_free) / length
@@ -284,13 +284,13 @@ def _one_pass(flow: Lanes, profile: Profile, search: Search, live: Array) -> tup
     goal, old, first, known = search.goal, search.at, search.passes == 0, search.step.multipliers
     new, u = profile.at(search.trial, goal.weights), search.share * search.step.u
     s, y = new.x - old.x, new.g - old.g - matmul(known, new.gradients - old.gradients)
-    rates, changes, distance = matvec(old.gradients, s), new.rows - old.rows, jnp.abs(old.rows[0] - goal.centre)
+    rates, changes, distance = matvec(old.gradients, s), new.rows - old.rows, abs(old.rows[0] - goal.centre)
     curving = new.F - old.F - dot(old.g, s) - dot(known, changes - rates)
     # The Lagrangian may curve four times as much as the model, but must do so evenly.
     accepted = curving <= 2 * dot(u, u) + SIGNIFICANT + 3 * profile.noise_at(old, known)
-    accepted &= jnp.abs(curving - 0.5 * dot(s, y)) <= 0.3 * jnp.maximum(1, old.F)
+    accepted &= abs(curving - 0.5 * dot(s, y)) <= 0.3 * jnp.maximum(1, old.F)
     # q must grow if it is meant to, which it does not beyond a pole or a maximum.
-    rounding = 4 * epsilon(s) * (jnp.abs(old.rows[0]) + dot(jnp.abs(old.gradients[0]), jnp.abs(old.x)))
+    rounding = 4 * epsilon(s) * (abs(old.rows[0]) + dot(abs(old.gradients[0]), abs(old.x)))
     accepted &= (rates[0] <= 0) | (changes[0] + rounding >= 0.1 * rates[0] - jnp.where(old.F > 0.9, 0.05 * distance, 0))
     Z = _updated(search.Z, u, matvec(search.Z.T, y), dot(s, new.g - old.g))
     # The first step is uneven, or else it might stay on a ridge of symmetry.
@@ -330,14 +330,14 @@ def _verdict(profile: Profile, search: Search) -> tuple[End, Array]:
     is_inside, noise = is_met.all() & (at.F <= 1), profile.noise_at(at, step.multipliers)
     is_lower = is_met[len(goal.weights) - 1 :].all() & (at.F + 3 * noise + TOLERANCE * lengths[0] < -SIGNIFICANT)
     distance, mu = at.rows[0] - goal.centre, step.multipliers[0]
-    span, most = mu * jnp.abs(distance), jnp.minimum(3 * noise, 0.1)
+    span, most = mu * abs(distance), jnp.minimum(3 * noise, 0.1)
     is_found = (jnp.linalg.norm(step.u) <= TOLERANCE * step.slope + most) & (mu > 0)
-    is_found &= (jnp.abs(1 - at.F) <= 3 * TOLERANCE + most) & (lengths[1] <= 10 * (TOLERANCE + most))
+    is_found &= (abs(1 - at.F) <= 3 * TOLERANCE + most) & (lengths[1] <= 10 * (TOLERANCE + most))
     is_sharp = noise < 2 * SIGNIFICANT * jnp.maximum(span, mu * goal.error)
 
     # x has run off, or F would stay below 1 for 13 more powers of ten; and no bound is in the way.
-    growth = span * jnp.abs(step.ascent) / step.slope  # of F, for each e-fold of the distance
-    way = jnp.nanmax(jnp.abs(at.x - profile.fit.x) / column_lengths(profile.Z))
+    growth = span * abs(step.ascent) / step.slope  # of F, for each e-fold of the distance
+    way = jnp.nanmax(abs(at.x - profile.fit.x) / column_lengths(profile.Z))
     is_open = (way > 1e4) | (at.F + 30 * growth < 1)
     is_open &= (distance > 100 * goal.error) & jnp.any((a != 0) & jnp.isinf(jnp.where(a > 0, upper, lower)))
     # q has a maximum here, or tends to a limit while x runs off.
@@ -347,8 +347,8 @@ def _verdict(profile: Profile, search: Search) -> tuple[End, Array]:
     has_passed &= search.otherwise.status == Status.AT_BOUND.value
     known = status_of((is_open, Status.UNBOUNDED), (is_level, Status.AT_BOUND), (has_passed, Status.NO_PROGRESS))
     otherwise = select(known != RUNNING, End(at.x, known), search.otherwise)
-    rounding = 10 * epsilon(a) * dot(jnp.abs(a), jnp.abs(at.x) + column_lengths(profile.Z))
-    is_held = jnp.abs(dot(a, search.trial - at.x)) <= TOLERANCE * jnp.fmin(goal.error, jnp.abs(distance)) + rounding
+    rounding = 10 * epsilon(a) * dot(abs(a), abs(at.x) + column_lengths(profile.Z))
+    is_held = abs(dot(a, search.trial - at.x)) <= TOLERANCE * jnp.fmin(goal.error, abs(distance)) + rounding
     is_held &= step.is_blocked & is_inside
     return otherwise, status_of(
         (is_lower, Status.LOWER_MINIMUM),

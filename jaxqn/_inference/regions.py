@@ -309,7 +309,7 @@ def _contour(count: int, fit: Likelihood, function: Hoisted, tail: Array) -> Edg
         W = jnp.where(is_extreme, _whitening(axes), _whitening(sides.T))
         chords = matmul(sides, W.T)
         angles = jnp.arctan2(chords[:, 1], chords[:, 0])
-        turns = jnp.where(places < i, jnp.abs(jnp.sin((angles[following] - angles) / 2)), 0)
+        turns = jnp.where(places < i, abs(jnp.sin((angles[following] - angles) / 2)), 0)
         # A chord misses an area of about its square times the turns at its ends.
         areas, is_found = jnp.sum(chords**2, axis=1) * (0.02 + turns.at[following].add(turns)), _is_found(ends.status)
         longest = jnp.argmax(jnp.where(is_found & is_found[following], areas, 0))

@@ -246,7 +246,7 @@ def _nested(going: Any, step: Any, rest: Any, fixed: Any, state: T) -> T:
     def one_round(state: T) -> T:
         start = state, jax.tree.map(jnp.ones_like, event)
         new, last = while_loop(lambda both: both[1].is_routine, lambda both: step(fixed, both[0]), start)
-        finish = lambda new: rest(fixed, new, last.since(state))  # noqa: E731
+        finish = lambda new: rest(fixed, new, last.since(state))
         return _loop_of_one_pass(finish, ~last.is_routine, new) if is_handed_out else finish(new)
 
     # XLA would make the outer loop one kernel too, unless it holds a sort.
@@ -265,7 +265,7 @@ def _when_lowered(loop: Loop[T]) -> Loop[T]:
     def run(*inputs: Any) -> T:
         leaves, given = jax.tree.flatten(inputs)
         own: Any = jax.tree.structure(inputs[1])
-        flat = lambda *leaves: jax.tree.leaves(loop(*jax.tree.unflatten(given, leaves)))  # noqa: E731
+        flat = lambda *leaves: jax.tree.leaves(loop(*jax.tree.unflatten(given, leaves)))
         return own.unflatten(_deferred.bind(*leaves, function=flat, count=own.num_leaves))
 
     return _with_rule(run, lambda _, batched, *inputs: _mapped(loop, batched, _when_lowered)(*inputs))

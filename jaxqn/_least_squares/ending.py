@@ -124,7 +124,7 @@ def status_at(state: LMState, at: Scaled, spectrum: Any, has_not_moved: Array, c
     # An entry that creeps to 0, as at a singular solution, is measured against what it has been.
     creeps = jnp.linalg.norm(q) >= 0.1 * jnp.linalg.norm(state.s / at.to_x)
     floor = jnp.where(creeps, 1e-3 * eps ** (2 / 3), eps**2).astype(q.dtype) * state.largest
-    is_short = jnp.abs(at.to_x * q) <= eps ** (2 / 3) * jnp.abs(at.x) + floor
+    is_short = abs(at.to_x * q) <= eps ** (2 / 3) * abs(at.x) + floor
     # Rounding x leaves about ε/4 of the terms. On the way to a singular solution, J loses its rank before that.
     has_vanished = r_size <= jnp.where(state.has_fallen, 4, 0.5) * eps * terms_size
     has_converged = (
@@ -134,7 +134,7 @@ def status_at(state: LMState, at: Scaled, spectrum: Any, has_not_moved: Array, c
     )
     has_converged &= context.limits.gtol is None and not context.problem.is_root
     has_stalled = has_not_moved | (state.region.stalls >= MOST_STALLS)
-    slope = jnp.max(jnp.where(at.free, jnp.abs(times(at.columns, at.r)), 0))
+    slope = jnp.max(jnp.where(at.free, abs(times(at.columns, at.r)), 0))
     is_level = slope <= jnp.maximum(eps ** (1 / 3) * r_size, 40 * eps * terms_size) + jnp.sqrt(MOST_LOST * at.rounding)
     # The promise counts as far as the step stays in the box. Near a loss of rank, only for a step as long as x.
     share = jnp.fmin(1, jnp.where(state.has_fallen, jnp.linalg.norm(state.largest / at.to_x) / jnp.linalg.norm(q), 1))
@@ -198,9 +198,9 @@ def second_look(
     perturbed = inside(_perturbed(state, at, spectrum, is_weak | context.first | at.is_faint), context)
 
     # A saddle repels. But along a valley, two stalls may meet by chance.
-    shares = jnp.where(is_lost, state.lost, jnp.abs(end.shift) / or_one(state.largest))
-    miss = jnp.abs(at.x - end.x) + context.eps * jnp.abs(at.x)
-    is_back = (miss < jnp.where(state.has_fallen, 0.1, 0.3) * jnp.abs(end.shift)) | (shares < 0.1 * jnp.max(shares))
+    shares = jnp.where(is_lost, state.lost, abs(end.shift) / or_one(state.largest))
+    miss = abs(at.x - end.x) + context.eps * abs(at.x)
+    is_back = (miss < jnp.where(state.has_fallen, 0.1, 0.3) * abs(end.shift)) | (shares < 0.1 * jnp.max(shares))
     has_come_back = is_last & (state.has_fallen | is_lost) & is_back.all()
     has_come_back &= jnp.minimum(status, end.status) == Status.CONVERGED.value
     returns = is_last & (end.size < jnp.inf) & ~has_come_back
@@ -223,5 +223,5 @@ def _perturbed(state: LMState, at: Scaled, spectrum: SVD, along: Array) -> Array
     q = jnp.where(at.free, share * jnp.minimum(by_r, by_x) * random_like(at.x), 0)
     h = spectrum.coordinates(q)
     # By chance that might leave out the very direction that has fallen.
-    h = jnp.where(state.has_fallen, jnp.copysign(jnp.maximum(jnp.abs(h), jnp.mean(jnp.abs(q))), h), along * h)
+    h = jnp.where(state.has_fallen, jnp.copysign(jnp.maximum(abs(h), jnp.mean(abs(q))), h), along * h)
     return at.x + at.to_x * spectrum.combine(h)

@@ -88,7 +88,7 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
         fresh = typed(GainRatio(Prediction(), jnp.where(size > 0, size, misfit)), x.dtype)
         return state._replace(
             D=D,
-            largest=jnp.maximum(state.largest, jnp.abs(x)),
+            largest=jnp.maximum(state.largest, abs(x)),
             s=jnp.where(is_step, s, 0),
             change=new.Jt - old.Jt,
             region=select(is_step, state.region, fresh),
@@ -112,7 +112,7 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
         status, is_level = status_at(state, at, spectrum, jnp.all(trial == at.x), context)
         # At an end where J asks for a step longer than x, a curved valley may go on for ever.
         q = jnp.where(uses_S, without_S, spectrum.newton)
-        is_long = at.is_curved & jnp.any(room(at, q, context) * jnp.abs(at.to_x * q) > state.largest)
+        is_long = at.is_curved & jnp.any(room(at, q, context) * abs(at.to_x * q) > state.largest)
         new = state._replace(
             region=state.region._replace(prediction=prediction),
             trial=trial,
@@ -170,7 +170,7 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
         if context.problem.box.is_given:  # the column of a fixed entry need not be finite
             Jt = jax.tree.map(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0), Jt)
         columns, f = fit.weighted(Jt) / D[:, None], fit.cost(unit)
-        r, terms = fit.weighted(fit.r) / unit, combined(jnp.abs(D * x) / unit, abs(columns))
+        r, terms = fit.weighted(fit.r) / unit, combined(abs(D * x) / unit, abs(columns))
         box, slopes = context.problem.box, self.space.unflatten(times(columns, r))
         free = self.space.flatten(box.free(point.x, slopes)) > 0 if box.is_given else jnp.ones(x.size, bool)
         change = fit.weighted(state.change) / D[:, None]

@@ -63,7 +63,7 @@ class RootStepper(FitStepper):
 
 def _balancing(fit: Fit) -> Array:
     """Weights from Sinkhorn's scaling of |[J, F]|. One that is within a factor of ten of the typical one is 1."""
-    columns, F = abs(fit.Jt), jnp.abs(fit.r)
+    columns, F = abs(fit.Jt), abs(fit.r)
 
     def one_round(_: Array, rows: Array) -> Array:
         of_J = combined(inverse_or_one(times(columns, rows)), columns)

@@ -156,13 +156,13 @@ def secant_term(S: Array, s: Array, D: Array, old: Fit, new: Fit) -> tuple[Array
     unit, decrease = old.unit, old.decrease_to(new)
     g, Js, Ss = matvec(old.Jt, old.psi / unit) / D, old.weighted(matmul(s / D, old.Jt)), matvec(S, s)
     error = decrease + dot(g, s) + 0.5 * dot(Js, Js)
-    is_better = (decrease < FAST_GAIN * old.cost(unit)) & (2 * jnp.abs(error + 0.5 * dot(s, Ss)) < jnp.abs(error))
+    is_better = (decrease < FAST_GAIN * old.cost(unit)) & (2 * abs(error + 0.5 * dot(s, Ss)) < abs(error))
 
     z = matvec(new.Jt - old.Jt, new.psi / unit) / D
     if old.robust is not None and new.robust is not None:
         z += matvec(new.Jt, (new.robust.weights - old.robust.weights) * old.r / unit) / D
     y = matvec(new.Jt, new.psi / unit) / D - g
-    shrinking = jnp.fmin(1, jnp.abs(dot(s, z) / dot(s, Ss)))
+    shrinking = jnp.fmin(1, abs(dot(s, z) / dot(s, Ss)))
     u, w = y / dot(s, y), z - shrinking * Ss
     update = jnp.outer(w, u) + jnp.outer(u, w) - dot(w, s) * jnp.outer(u, u)
     S = shrinking * S + jnp.where(dot(s, y) > 0, update, 0)
@@ -193,7 +193,7 @@ class GainRatio(Record):
     def updated(self, decrease: Array, unit: Array) -> tuple["GainRatio", Array]:
         """Also whether the step is accepted. The decrease is −∞ if anything at its end is not finite."""
         prediction = self.prediction
-        is_lost = prediction.is_below_rounding & (jnp.abs(decrease) <= prediction.rounding)
+        is_lost = prediction.is_below_rounding & (abs(decrease) <= prediction.rounding)
         is_growing = is_lost & prediction.is_damped & ~self.has_shrunk
         ratio = jnp.where(prediction.decrease > 0, decrease / prediction.decrease, 0)
         ratio = jnp.where(is_growing | (is_lost & ~prediction.is_damped), 1, ratio)
@@ -202,9 +202,9 @@ class GainRatio(Record):
         grown = jnp.where((ratio > 0.75) | ~prediction.is_damped, 2 * length, self.radius)
         radius = jnp.where(ratio < 0.25, jnp.where(decrease >= 0, 0.5, parabola) * length, grown)
 
-        promise = unit * jnp.sqrt(jnp.abs(prediction.decrease))
+        promise = unit * jnp.sqrt(abs(prediction.decrease))
         # The rounding is a bound. A step that gains just what it predicts shows that f is finer than that.
-        is_true = prediction.is_damped & (jnp.abs(decrease - prediction.decrease) < 0.3 * prediction.decrease)
+        is_true = prediction.is_damped & (abs(decrease - prediction.decrease) < 0.3 * prediction.decrease)
         is_stall = (decrease < -prediction.rounding) | (promise > 0.5 * self.least_promise)
         has_gained = (accepted & (prediction.decrease > prediction.rounding)) | is_growing | is_true
         least = jnp.where(prediction.is_below_rounding, jnp.minimum(promise, self.least_promise), self.least_promise)

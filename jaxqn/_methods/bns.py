@@ -67,7 +67,7 @@ def conjugate(candidates: Sequence[Candidate], b: Array, A: Array | None, C: Arr
             A_next = A - p * (p / b_i)  # (2.19)
             accept &= A_next >= DELTA_5 * b
             if age > 0:
-                accept &= (E <= DELTA_3) | (jnp.abs(1 - A / B) * (b / B - 1) >= 1)
+                accept &= (E <= DELTA_3) | (abs(1 - A / B) * (b / B - 1) >= 1)
             A = jnp.where(accept, A_next, A)
         B, C = jnp.where(accept, B_next, B), jnp.where(accept, C_next, C)
         sigmas.append(jnp.where(accept, -q / b_i, 0))
@@ -108,11 +108,6 @@ class CorrectedBNS(Method):
         memory: The number m of pairs that are kept. The report's experiments use 5.
         corrections: The most pairs that correct a new one: the report's n, from 0 to m − 1.
             None is 2, if the memory allows. With 0 the method is L-BFGS.
-
-    Example:
-        >>> result = jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(3), method=jaxqn.CorrectedBNS(5))
-        >>> print(result.x.round(2))
-        [1. 1. 1.]
     """
 
     memory: int = 10
@@ -204,7 +199,7 @@ def end_curvature(fall: Array, slope0: Array, slope: Array, f_rounding: Array) -
     theta = 6 * fall + 3 * (slope0 + slope)
     ratio = 1 + theta / (slope - slope0)
     # θ holds 12 roundings of f, and a long sum has many ulps in each.
-    clear = (jnp.abs(ratio - 1) >= 0.05) & (jnp.abs(theta) >= 6000 * f_rounding)
+    clear = (abs(ratio - 1) >= 0.05) & (abs(theta) >= 6000 * f_rounding)
     # No convex f reaches a ratio of 4, and s⁴ gives 2.5. Half the true gradient would give 4 at every good step.
     return jnp.where(clear & (ratio < 3), jnp.clip(ratio, 0.1, 10), 1)
 
@@ -225,11 +220,6 @@ class ScaledBNS(Method):
 
     Args:
         memory: The number m ≥ 3 of pairs that are kept.
-
-    Example:
-        >>> result = jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(3), method=jaxqn.ScaledBNS(20))
-        >>> print(result.x.round(2))
-        [1. 1. 1.]
     """
 
     memory: int = 10

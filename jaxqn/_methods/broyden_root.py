@@ -98,10 +98,6 @@ class Multisecant(SecantRootMethod):
 
     Args:
         memory: The number m of pairs that are kept.
-
-    Example:
-        >>> print(jaxqn.root(lambda x: x - jnp.cos(x), jnp.zeros(2), method=jaxqn.Multisecant(10)).x.round(3))
-        [0.739 0.739]
     """
 
 
@@ -235,7 +231,7 @@ def _learnt(
     size = y.max_norm()
     sy = s.dot(y / size)
     theta = jnp.where(sy == 0, sign, jnp.sign(sy)) * s.norm() / (y / size).norm() / size
-    theta = jnp.where(is_positive(jnp.abs(theta)), theta, sign * jnp.where(is_positive(guess), guess, 1))
+    theta = jnp.where(is_positive(abs(theta)), theta, sign * jnp.where(is_positive(guess), guess, 1))
     valid = G.gram.valid
     G = select(learns & (afresh | valid.all() | ~valid.any()), G.cleared(theta), G)
     G, taken = G.with_pair(s, y, learns)

@@ -73,11 +73,6 @@ class BFGS(Method):
 
     Rounding cannot make B indefinite. C is updated in O(n²), where the notes use a
     QR factorisation. B starts as (yᵀy/sᵀy)·I of the first pair, not as I.
-
-    Example:
-        >>> result = jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(3), method=jaxqn.BFGS())
-        >>> print(result.x.round(2))
-        [1. 1. 1.]
     """
 
 
@@ -99,21 +94,16 @@ class SR1(Method):
 
     An update is skipped if |rᵀy| ≤ √ε‖r‖‖y‖. H may be indefinite. Where −Hg leads uphill, the
     search follows +Hg, along which the model's curvature is negative.
-
-    Example:
-        >>> result = jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(3), method=jaxqn.SR1())
-        >>> print(result.x.round(2))
-        [1. 1. 1.]
     """
 
 
 class SR1Model(DenseModel[SR1]):
     def updated(self, H: DenseSymmetric, s: Array, y: Array, sBs: Array) -> tuple[DenseSymmetric, Array]:
         r = s - matvec(H.entries, y)
-        size = jnp.max(jnp.abs(r))
+        size = jnp.max(abs(r))
         r, eps = r / size, epsilon(s)
-        sound = jnp.abs(dot(r, y)) > eps**0.5 * jnp.sqrt(dot(r, r) * dot(y, y))
-        sound &= size > 10 * eps * jnp.max(jnp.abs(s))  # or else r is only rounding
+        sound = abs(dot(r, y)) > eps**0.5 * jnp.sqrt(dot(r, r) * dot(y, y))
+        sound &= size > 10 * eps * jnp.max(abs(s))  # or else r is only rounding
         return H._replace(entries=H.entries + (size / dot(r, y)) * jnp.outer(r, r)), sound
 
     def direction(self, H: DenseSymmetric, g: Vector) -> Vector:
@@ -132,11 +122,6 @@ class SSBroyden(Method):
 
     Args:
         update: "broyden"; or "bfgs" for self-scaled BFGS, which keeps φ = 1.
-
-    Example:
-        >>> result = jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(3), method=jaxqn.SSBroyden())
-        >>> print(result.x.round(2))
-        [1. 1. 1.]
     """
 
     update: str = "broyden"
@@ -163,7 +148,7 @@ class SSBroydenModel(DenseModel[SSBroyden]):
         rho_minus = jnp.minimum(1, 1 / (b * (1 + jnp.sqrt(a / (1 + a)))))
         theta = jnp.maximum((rho_minus - 1) / a, jnp.minimum(1 / rho_minus, (1 - b) / b))
         sigma = 1 + a * theta
-        kappa = jnp.abs(sigma) ** (1 / (1 - n))
+        kappa = abs(sigma) ** (1 / (1 - n))
         tau = jnp.where(theta <= 0, jnp.minimum(rho_plus * kappa, sigma), rho_plus * jnp.minimum(kappa, 1 / theta))
         # Where Hy is parallel to s, a is only rounding and all members of the class agree.
         distinct = a > epsilon(b) ** 0.5

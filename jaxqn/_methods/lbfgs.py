@@ -163,11 +163,6 @@ class BroydenClass(Method):
         eta: The parameter η ≥ 0 of the class: 0 is DFP and 1 is BFGS. The report did best at 1.3.
         algorithm: "3.1" (form A) and "3.2" (form B) cost three products with the history an
             iteration. "3.3" costs two, as it only approximates Hy.
-
-    Example:
-        >>> result = jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(3), method=jaxqn.BroydenClass())
-        >>> print(result.x.round(2))
-        [1. 1. 1.]
     """
 
     memory: int = 10

@@ -35,7 +35,7 @@ class Region(NamedTuple):
         """Given the change in f and gᵀs at both ends: the next region, if s is accepted, if the search failed."""
         measured = noise.measured(self.noise, change, slope0, slope)
         finite = jnp.isfinite(change) & jnp.isfinite(slope)
-        lost = jnp.abs(change) <= jnp.maximum(measured, noise.least)
+        lost = abs(change) <= jnp.maximum(measured, noise.least)
         ratio = jnp.where(lost, -0.5 * (slope0 + slope), -change) / self.predicted
         # f rose on a longer step, this change is noise, and the slope has not risen: the gradient may be wrong.
         unconfirmed = lost & (slope <= slope0) & (self.rejections > 0)
@@ -85,7 +85,7 @@ def trust_region_step(spectrum: Spectrum, sigma: Array, Qg: Array, g_length: Arr
     nu_0 = jnp.maximum(0, -values[least])
     shifted = values + nu_0
     # The hard case: with a trace of g along the lowest eigenvector, the iteration finds the move along it.
-    trace = jnp.copysign(jnp.maximum(jnp.abs(a[least]), epsilon(a) * (1 + nu_0)), a[least])
+    trace = jnp.copysign(jnp.maximum(abs(a[least]), epsilon(a) * (1 + nu_0)), a[least])
     a = a.at[least].set(jnp.where(values[least] <= 0, trace, a[least]))
 
     delta = secular_root(a, shifted, 1.001)
@@ -123,11 +123,6 @@ class LSR1(Method):
 
     Args:
         memory: The number m of pairs that are kept.
-
-    Example:
-        >>> result = jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(3), method=jaxqn.LSR1(5))
-        >>> print(result.x.round(2))
-        [1. 1. 1.]
     """
 
     memory: int = 10

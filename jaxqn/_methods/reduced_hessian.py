@@ -156,7 +156,7 @@ class ReducedHessianModel(Model[Any, BasisState]):
         corner = new[:, None] & new[None, :]
         sigma, R = old.sigma, old.R
         if not self.variant.reinitialize:  # section 5.2: σ is set once
-            size = jnp.max(jnp.abs(s))
+            size = jnp.max(abs(s))
             sigma = jnp.where(old.fresh & curved, sy / size / dot(s / size, s), sigma)
             R = R.at[0, 0].set(jnp.where(old.fresh, jnp.sqrt(sigma), R[0, 0]))
         R = jnp.where(corner, jnp.sqrt(sigma), R)
@@ -201,7 +201,7 @@ class ReducedHessianModel(Model[Any, BasisState]):
         reduced = state.reduced
         q = -cholesky_solve(reduced.R, reduced.v)
         last = accepted & one_hot(reduced.r - 1, q.size)
-        size, slot = jnp.max(jnp.abs(q)), Slots(state.oldest, self.variant.capacity).of_rank(reduced.r - 1)
+        size, slot = jnp.max(abs(q)), Slots(state.oldest, self.variant.capacity).of_rank(reduced.r - 1)
         if self.variant.explicit:
             basis = state.basis.write(slot, extra, accepted)
             p = self._combine(state._replace(basis=basis), q)
@@ -254,11 +254,6 @@ class LRHR(Method):
         reinitialize: Whether the curvature off the basis follows the newest pair.
         reorthogonalize: Whether a gradient is orthogonalised again, up to twice, if that has shortened it
             below 1/√2 of its length. None does so for an explicit basis; an implicit one cannot.
-
-    Example:
-        >>> result = jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(3), method=jaxqn.LRHR(10))
-        >>> print(result.x.round(2))
-        [1. 1. 1.]
     """
 
     memory: int = 5
@@ -292,11 +287,6 @@ class RHR(Method):
     Args:
         reinitialize: Whether the curvature off the basis follows the newest pair. Without that
             the iterates are those of BFGS.
-
-    Example:
-        >>> result = jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(3), method=jaxqn.RHR())
-        >>> print(result.x.round(2))
-        [1. 1. 1.]
     """
 
     reinitialize: bool = True

@@ -100,7 +100,7 @@ class ActiveSet(Record):
         df, y = trial.f - point.f, trial.g - point.g
         if self.T is not None:
             whole = df + dot(self.multipliers, trial.constraints.c - point.constraints.c)
-            df = jnp.where(jnp.abs(whole) < 10 * epsilon(df) * jnp.abs(df), 0, whole)  # what cancels leaves rounding
+            df = jnp.where(abs(whole) < 10 * epsilon(df) * abs(df), 0, whole)  # what cancels leaves rounding
             y += point.constraints.change_to(trial.constraints, self.multipliers)
         return df, self.reduced(point, y)
 
@@ -151,7 +151,7 @@ class Linearisation(Record):
 
     @property
     def violation(self) -> Array:
-        return jnp.abs(jnp.max(self.violations, axis=-1))
+        return abs(jnp.max(self.violations, axis=-1))
 
     def rounding(self, eps: float) -> Array:
         return jnp.minimum(4 * eps * self.terms, self.tolerances)
@@ -177,8 +177,8 @@ def linearised(x: Vector, c: Array, A: Any, old: Point, box: Box, ctol: Any, eps
     gradients = A if isinstance(A, Sparse) else Vector(A.blocks)
     # An equality that x0 misses suggests no units. In a guess full of zeros its terms are small only by chance.
     # Nor does one that sets an entry to 0.
-    is_mute = ((old.f == jnp.inf) & (jnp.abs(c) > eps**0.5 * terms)) | (jnp.abs(c) == terms)
-    earlier, whole = old.constraints, terms + jnp.abs(c)
+    is_mute = ((old.f == jnp.inf) & (abs(c) > eps**0.5 * terms)) | (abs(c) == terms)
+    earlier, whole = old.constraints, terms + abs(c)
     weights = jnp.where((whole > 0) & ~(is_mute & earlier.is_equality), 1 / whole, 0)
     shares, turns = slopes.each_times(weights), abs(A - earlier.A)
     if_proportional = (abs(x - old.x) / sizes).map(jnp.fmin, 1) * shares.largest()

@@ -86,7 +86,7 @@ class Fit(NamedTuple):
     @property
     def unit(self) -> Array:
         """The largest residual, or 1. Squares are taken in this unit, where they stay in range."""
-        return or_one(jnp.max(jnp.abs(self.r)))
+        return or_one(jnp.max(abs(self.r)))
 
     @property
     def psi(self) -> Array:
@@ -115,7 +115,7 @@ def column_lengths(columns: Any) -> Array:
     if isinstance(columns, Sparse):
         largest = abs(columns).T.largest()
         return largest * (columns / or_one(largest)[:, None]).lengths()
-    largest = jnp.max(jnp.abs(columns), axis=1)
+    largest = jnp.max(abs(columns), axis=1)
     return largest * jnp.linalg.norm(columns / or_one(largest)[:, None], axis=1)
 
 

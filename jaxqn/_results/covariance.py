@@ -122,11 +122,11 @@ def _by_normal_equations(fit: Fit, free: Array, G: Linear) -> tuple[Factor, Arra
     factor = GramFactor.of(columns := columns / D[:, None], 0 * D, is_seen)
 
     def solve(g: Array) -> tuple[Array, Array]:
-        size = inverse_or_one(jnp.max(jnp.abs(b := jnp.where(free, g / D, 0))))
-        refined = lambda _, v: v + factor.solve(size * b - columns.products(columns.combine(v)))  # noqa: E731
+        size = inverse_or_one(jnp.max(abs(b := jnp.where(free, g / D, 0))))
+        refined = lambda _, v: v + factor.solve(size * b - columns.products(columns.combine(v)))
         v = fori_loop(REFINEMENTS, refined, 0 * b)
         variance = jnp.sum(columns.combine(v) ** 2)
-        return v / size / D, (jnp.abs(dot(size * b, v) - variance) <= AGREEMENT * variance) & (is_seen | (b == 0)).all()
+        return v / size / D, (abs(dot(size * b, v) - variance) <= AGREEMENT * variance) & (is_seen | (b == 0)).all()
 
     return by_solves(G, solve, D), jnp.sum(is_seen, dtype=jnp.int32)
 
@@ -163,7 +163,7 @@ def of_residuals(fit: Fit, free: Array, loss: str, G: Any = None) -> Factor:
         return of_jacobian(fit, free, jnp.sum(is_present), G)
     m, n, (_, weights, C) = jnp.sum(is_present, dtype=fit.r.dtype), jnp.sum(free, dtype=fit.r.dtype), fit.robust
     # The fit has drawn n residuals to 0. The median and the mean slope are those of the others.
-    median = jnp.nanquantile(jnp.where(is_present, jnp.abs(fit.r), jnp.nan), jnp.minimum(1, (m + n) / (2 * m)))
+    median = jnp.nanquantile(jnp.where(is_present, abs(fit.r), jnp.nan), jnp.minimum(1, (m + n) / (2 * m)))
 
     def slope(r: Array) -> Array:
         """ψ′ is a spike if C is far below the noise. So it is averaged over a width like Hall and Sheather's (1988)."""

@@ -127,7 +127,7 @@ def import_state(
 
 
 def _each_factor(function: Callable[[GramFactor], GramFactor], state: SolverState) -> SolverState:
-    is_factor = lambda node: isinstance(node, GramFactor)  # noqa: E731
+    is_factor = lambda node: isinstance(node, GramFactor)
     return jax.tree.map(lambda node: function(node) if is_factor(node) else node, state, is_leaf=is_factor)
 
 

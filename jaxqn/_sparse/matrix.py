@@ -130,7 +130,7 @@ def jacobian(push: Callable[[Array], Array], x: Array, pattern: Pattern) -> tupl
     dtypes = {getattr(v.aval, "dtype", x.dtype) for each in equations(jax.make_jaxpr(push)(x)) for v in each.outvars}
     eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes | {x.dtype} if jnp.issubdtype(dtype, jnp.inexact))
     A = Sparse(pattern, None, values)
-    misses, terms = jnp.abs(jax.vmap(A.products)(probes) - images[-2:]), jax.vmap(abs(A).products)(jnp.abs(probes))
+    misses, terms = abs(jax.vmap(A.products)(probes) - images[-2:]), jax.vmap(abs(A).products)(abs(probes))
     # A row whose terms cancel keeps the rounding of its neighbours.
     return A, jnp.any(misses > eps**0.5 * terms + eps * jnp.mean(terms, axis=1, keepdims=True))
 
@@ -222,7 +222,7 @@ class GramFactor(Record):
         if self.A.pattern.ordering.is_exact:
             v = self._approximate(right)
             return v + self._approximate(right - self._times(v)) if refines else v
-        size = inverse_or_one(lax.stop_gradient(jnp.max(jnp.abs(right))))
+        size = inverse_or_one(lax.stop_gradient(jnp.max(abs(right))))
         matrix = functools.partial(self._times, shift=4 * eps)
         v, _ = cg(matrix, size * right, tol=eps**0.8, maxiter=1000, M=self._approximate)
         return v / size + 0 * right  # for a NaN, `cg` gives 0

@@ -51,7 +51,7 @@ class Merit(NamedTuple):
 
     def for_multipliers(self, multipliers: Array) -> "Merit":
         """Powell's weights (1978)."""
-        size = jnp.abs(multipliers)
+        size = abs(multipliers)
         return self._replace(mu=jnp.maximum(size, 0.5 * (self.mu + size)))
 
     @property
@@ -137,7 +137,7 @@ class SQP(Minimiser[SQPState]):
         bend = jnp.max(jnp.where(at.lengths > 0, (dv - at.rounding(context.eps)) / at.lengths, 0))
         follows = state.is_in(Phase.FOLLOWING) & (bend <= MOST_BEND * (length := (s / at.units).norm()))
         change = jnp.where(follows, jnp.minimum(change, at.active.changes(point, trial)[0]), change)
-        linear = CAUTION**state.returns * (jnp.abs(at.c) + at.lengths * length)
+        linear = CAUTION**state.returns * (abs(at.c) + at.lengths * length)
         change = jnp.where((state.returns > 0) & jnp.any((dv - at.tolerances > linear) & (linear > 0)), jnp.inf, change)
         accepted = state.search.accepts(change - state.merit.allowance) | state.is_in(Phase.PERTURBING, Phase.RETURNING)
         accepted = context.live & (context.first | (accepted & trial.is_finite))
@@ -156,8 +156,8 @@ class SQP(Minimiser[SQPState]):
         # A multiplier at its cap is only a price, and would stiffen B until no step could meet the constraints.
         # Their curvature then counts only as far as it explains a step that had to be cut.
         turn = at.change_to(trial.constraints, state.multipliers)
-        is_capped = jnp.any(jnp.abs(state.multipliers) * state.penalty.r >= 0.99 * state.penalty.nu)
-        share = jnp.fmin(1, (1 / search.step - 1) * s.dot(Bs) / jnp.abs(s.dot(turn)))
+        is_capped = jnp.any(abs(state.multipliers) * state.penalty.r >= 0.99 * state.penalty.nu)
+        share = jnp.fmin(1, (1 / search.step - 1) * s.dot(Bs) / abs(s.dot(turn)))
         y = trial.g - point.g + jnp.where(is_capped, share, 1) * turn
         B = select(has_searched, state.B.after_search(search.trials > 0), state.B)
         units, is_given = trial.constraints.units, context.first & (B.sigma > 0)
@@ -165,7 +165,7 @@ class SQP(Minimiser[SQPState]):
         # An entry that a bound has held says nothing of the curvature on the face.
         B = B.learnt(s, where(abs(s) > 0, y, 0), Bs, context.live & has_searched, units, self.learns_diagonal)
         df, dv = trial.f - point.f, trial.constraints.violations - point.constraints.violations
-        is_idle = has_searched & (jnp.abs(state.merit.change(df, dv)) <= search.rounding)
+        is_idle = has_searched & (abs(state.merit.change(df, dv)) <= search.rounding)
         merit = select(has_searched, state.merit.moved(df, dv), state.merit)
         is_astray = context.best.is_feasible & jnp.any(new.violations > jnp.maximum(ASTRAY * new.terms, new.tolerances))
         idle = jnp.where(is_astray, state.idle + 3, jnp.where(is_idle, state.idle + 1, 0))
@@ -174,7 +174,7 @@ class SQP(Minimiser[SQPState]):
         # Where the active gradients become dependent, steps shrink and multipliers grow without limit. That proves no
         # optimum, so look beyond that point.
         fall = abs(point.g * s).sum()
-        crosses = (jnp.abs(s.dot(turn)) > 0.1 * fall) & (df < 0) & (trial.f < state.f_beyond[0])
+        crosses = (abs(s.dot(turn)) > 0.1 * fall) & (df < 0) & (trial.f < state.f_beyond[0])
         crosses &= trial.is_feasible & jnp.all(trial.constraints.is_touched | (state.multipliers == 0))
         f_beyond = jnp.append(state.f_beyond[1:], trial.f - 100 * fall)
         crossing = _anew(state, trial, 10 * s, context)._replace(f_beyond=f_beyond)
@@ -254,7 +254,7 @@ def _pull(point: Point) -> Array:
     """The size of the multiplier that each constraint would have alone."""
     at = point.constraints
     slopes = at.A.products(at.units * at.units * point.g)
-    return jnp.where(at.lengths > 0, jnp.abs(slopes) / at.lengths / at.lengths, 0)
+    return jnp.where(at.lengths > 0, abs(slopes) / at.lengths / at.lengths, 0)
 
 
 def _shortened(state: SQPState) -> SQPState:
@@ -275,7 +275,7 @@ def _searching(state: SQPState, step: Step, point: Point, context: Context) -> S
     weights, dv = state.merit.for_multipliers(multipliers), at.violations_of(at.c + at.A.products(d)) - at.violations
     # Near a solution the linear model's change is rounding, but it is at most −dᵀBd/2 by the choice of μ.
     slope = jnp.minimum(weights.change(point.g.dot(d), dv), -0.5 * d.dot(step.Bd))
-    rounding = 10 * context.eps * jnp.abs(point.f) + dot(weights.mu, at.rounding(context.eps))
+    rounding = 10 * context.eps * abs(point.f) + dot(weights.mu, at.rounding(context.eps))
     search = Backtrack(jnp.minimum(1, context.longest(d)), slope, rounding, jnp.zeros_like(state.search.trials))
     state = state._replace(direction=d, image=step.Bd, multipliers=multipliers, penalty=penalty, merit=weights)
     reach = context.problem.box.breakpoints(point.x, d)
@@ -286,7 +286,7 @@ def _searching(state: SQPState, step: Step, point: Point, context: Context) -> S
     failed = is_stationary | ~is_positive(-slope) | (state.idle >= MOST_IDLE)
     # No step has shown whether the multipliers at x0 would grow. If they are large, come to it from nearby.
     is_unproven = context.first & point.is_feasible
-    is_unproven &= jnp.max(jnp.abs(multipliers) * at.A.lengths()) > context.eps**-0.25 * point.g_norm
+    is_unproven &= jnp.max(abs(multipliers) * at.A.lengths()) > context.eps**-0.25 * point.g_norm
     state = select(failed, _failing(state, point, context, is_stationary), state)
     return select(is_unproven, _unsearched(state, Phase.PERTURBING, _shift(point, context), context), state)
 
@@ -319,7 +319,7 @@ def _planning(state: SQPState) -> SQPState:
 
 
 def _cleared(state: SQPState, point: Point) -> SQPState:
-    merit = state.merit._replace(mu=jnp.abs(point.constraints.active.multipliers))
+    merit = state.merit._replace(mu=abs(point.constraints.active.multipliers))
     return state._replace(B=state.B.cleared(point.constraints.units), merit=merit, idle=jnp.zeros_like(state.idle))
 
 

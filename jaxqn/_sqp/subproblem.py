@@ -66,7 +66,7 @@ class QuadraticProgram(NamedTuple):
         # XLA would keep a |R| that does not depend on w for the whole solve of the subproblem.
         R = abs(self.R.each_times(jnp.full(len(self.R), ~jnp.isnan(y[0]), y.dtype)))
         of_d = abs(self.g) + R.combine(jnp.concatenate([y, R.products(d)[t:]]))
-        terms = joined(of_d, jnp.abs(self.c)) + (d.max_norm() + eps * of_d.max_norm())
+        terms = joined(of_d, abs(self.c)) + (d.max_norm() + eps * of_d.max_norm())
         return 100 * eps * terms + joined(d.zeros_like(), self.c_rounding)
 
     def factored(self, D: Vector, is_held: Vector) -> Callable[[Vector], Vector]:
@@ -110,7 +110,7 @@ def _dense_gram(R: Rows, E: Vector, D: Array, is_kept: Array, signs: Array) -> C
     # This lets redundant constraints through.
     regulariser = 10 * epsilon(gram) * or_one(own[: D.size])
     added, is_kept = jnp.concatenate([D + regulariser, signs]), jnp.concatenate([is_kept, signs != 0])
-    scale = jnp.where(is_kept, lax.rsqrt(own + jnp.abs(added)), 0)
+    scale = jnp.where(is_kept, lax.rsqrt(own + abs(added)), 0)
     solve = _by_lu(gram * jnp.outer(scale, scale) + jnp.diag(jnp.where(is_kept, added * scale * scale, 1)))
     return lambda right: scale * solve(scale * right)
 
@@ -342,14 +342,14 @@ def elastic_step(B: DampedBFGS, point: Point, c: Array, last: Array, penalty: Pe
         answer = solve_program(program, guess, is_going)
         d, y = parts(answer.w)
         left = jnp.maximum(0, at.violations_of(c + at.A.products(of_d * d)) - at.rounding(context.eps))
-        is_too_low = jnp.any(jnp.abs(y) >= 0.99 * most) & ~penalty.is_at_ceiling
+        is_too_low = jnp.any(abs(y) >= 0.99 * most) & ~penalty.is_at_ceiling
         is_too_low &= penalty.total(left) > MOST_LEFT * penalty.total(at.violations_of(c))
         return penalty._replace(rises=penalty.rises + is_too_low), answer, is_too_low
 
     # A solve that starts on a face is taken to stay there.
     margin = jnp.where(context.first, 1, -1) * at.tolerances
     is_idle = ~at.is_equality & (last == 0) & (c > margin)
-    is_capped = jnp.abs(last) >= 0.99 * penalty.nu * prices
+    is_capped = abs(last) >= 0.99 * penalty.nu * prices
     zero = x.zeros_like()
     of_bounds = where(lower.equals(0), -1, where(upper.equals(0), 1, zero))
     sides = joined(of_bounds, jnp.where(is_idle, -1, jnp.where(is_capped, -jnp.sign(last), 0)))

@@ -102,7 +102,7 @@ class Line(Minimiser[LineState[M]]):
 
     def secant(self, state: LineState[M], point: Point, trial: Point, slope: Array, context: Context) -> Secant:
         search, direction = state.search, state.direction
-        rounding = context.eps * jnp.maximum(jnp.abs(point.f), jnp.abs(trial.f)) + search.noise
+        rounding = context.eps * jnp.maximum(abs(point.f), abs(trial.f)) + search.noise
         if state.scaling is not None:
             point, trial = (_scaled(each, state.scaling) for each in (point, trial))
             direction /= state.scaling

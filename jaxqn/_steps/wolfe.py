@@ -27,14 +27,14 @@ class Noise(NamedTuple):
     @staticmethod
     def of(f: Array, f_start: Array, eps: float) -> "Noise":
         # A long sum loses a third of its digits. If its terms cancel, they were as large as f at the start.
-        return Noise(eps ** (2 / 3) * jnp.abs(f), eps**0.4 * jnp.maximum(jnp.abs(f), f_start))
+        return Noise(eps ** (2 / 3) * abs(f), eps**0.4 * jnp.maximum(abs(f), f_start))
 
     def measured(self, known: Array, change: Array, slope0: Array, slope: Array) -> Array:
         """The noise that is known after a step with this change in f, and these slopes gᵀs at its ends.
 
         If the slope has barely changed, yet f rose far more than the slope allows, that was noise.
         """
-        contradicts = (jnp.abs(slope - slope0) < -0.5 * slope0) & (change > -10 * slope0)
+        contradicts = (abs(slope - slope0) < -0.5 * slope0) & (change > -10 * slope0)
         is_news = (change > jnp.maximum(known, self.least)) & (change <= self.most)
         return jnp.where(contradicts & is_news, 4 * change, known)
 
@@ -129,7 +129,7 @@ class Wolfe(Frozen):
         by_value = value <= self.c1 * search.step * search.slope0
         # A trial that gives back half of the best decrease so far has passed over a well.
         is_low = jnp.isfinite(value) & jnp.isfinite(slope) & (value <= 0.5 * search.lo.value + tolerance)
-        return is_low & jnp.where(jnp.abs(value) <= tolerance, by_slope, by_value)
+        return is_low & jnp.where(abs(value) <= tolerance, by_slope, by_value)
 
 
 def _next_step(lo: End, hi: End, trial: End, advances: Array, trials: Array, tolerance: Array, growth: float) -> Array:
@@ -160,10 +160,10 @@ def _minimiser(a: End, b: End, tolerance: Array) -> tuple[Array, Array]:
     turn = 1 - b.slope / a.slope
     rise = 1 - (b.value - a.value) / (b.step - a.step) / a.slope
     # Where the values are noise, the parabola through the slopes replaces them.
-    rise = jnp.where(jnp.abs(b.value - a.value) <= tolerance, turn / 2, rise)
+    rise = jnp.where(abs(b.value - a.value) <= tolerance, turn / 2, rise)
     # The cubic is −t + pt² + qt³. Dividing by p before squaring avoids an overflow.
     p, q = 3 * rise - turn, turn - 2 * rise
-    size = jnp.maximum(jnp.abs(p), 1)
+    size = jnp.maximum(abs(p), 1)
     cubic = 1 / (p + size * jnp.sqrt((p / size) ** 2 + 3 * (q / size) / size))
     # Against a wall steeper than t³ a cubic only creeps back, so fit −t + ctᵏ there.
     power = turn / rise

@@ -113,7 +113,7 @@ class Basis(Record):
     def trial(self, s: Vector, y: Vector, g: Vector, pair: Pair, target: Array) -> tuple[Any, Trial]:
         """Also the part of s along the earlier rows. Along a soft one y may be only rounding, unless sᵀy is tiny."""
         span = (self.D * s).norm()
-        is_clear = (self.noises == 0) | ((epsilon(span) / RESOLUTION * span) ** 2 > jnp.abs(pair.sy))
+        is_clear = (self.noises == 0) | ((epsilon(span) / RESOLUTION * span) ** 2 > abs(pair.sy))
         c = jnp.where((self.shapes == Shape.CONVEX) & is_clear, self.slopes(y), 0)
         return c, Trial(g.dot(s - self.Z.combine(c)), pair.sy - dot(c, c), span, s.max_norm())
 
@@ -162,7 +162,7 @@ class Basis(Record):
 
     def slopes(self, g: Vector) -> Array:
         slopes = self.Z.products(g)
-        return jnp.where(jnp.abs(slopes) < self.noises, 0, slopes)
+        return jnp.where(abs(slopes) < self.noises, 0, slopes)
 
 
 class Krylov(Record):

@@ -55,7 +55,7 @@ class Pair(NamedTuple):
     @property
     def error(self) -> Array:
         """Of the trapezoidal rule. It is 0 for a quadratic, and at most ½|sᵀy| if f is convex or concave."""
-        return jnp.abs(self.change - self.slope - self.sy / 2)
+        return abs(self.change - self.slope - self.sy / 2)
 
 
 class Rounding(NamedTuple):
@@ -74,7 +74,7 @@ class Rounding(NamedTuple):
 
     @staticmethod
     def at(sizes: Sizes, noise: Array, eps: float) -> "Rounding":
-        f, of_x, precision = jnp.abs(sizes.f), (eps * sizes.Dx) ** 2, max(eps, DIGITS)
+        f, of_x, precision = abs(sizes.f), (eps * sizes.Dx) ** 2, max(eps, DIGITS)
         of_slope, vanishing = eps * jnp.sqrt(f), precision * jnp.minimum(1, 0.01 * sizes.f_start)
         of_f = 3 * eps * f + 0.1 * of_slope * sizes.Dx + of_x + noise
         floor = 100 * eps * f + 10 * (of_x + noise) + of_f
@@ -87,8 +87,8 @@ class Rounding(NamedTuple):
 
     def may_be_noise(self, pair: Pair) -> Array:
         """Whether a step's error could come from an inner solver or a coarse product. A kink gives at most ½sᵀy."""
-        is_short = jnp.abs(pair.slope) + jnp.abs(pair.sy) <= 10 * self.target
-        return is_short & (pair.error > jnp.maximum(self.of_f, 0.6 * jnp.abs(pair.sy))) & (pair.error <= self.coarsest)
+        is_short = abs(pair.slope) + abs(pair.sy) <= 10 * self.target
+        return is_short & (pair.error > jnp.maximum(self.of_f, 0.6 * abs(pair.sy))) & (pair.error <= self.coarsest)
 
 
 class Trial(NamedTuple):
@@ -140,28 +140,28 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     eps, span, length, ratio, gap = rounding.eps, own.span, own.length, probe.ratio, 2 * pair.error
     slope_noise, f_noise = LONG_SUM * rounding.of_slope * span, rounding.of_f + rounding.of_slope * span / 4
     soft, least = SOFT * eps * span**2, (2 * max(eps, DIGITS) * span) ** 2  # below the second, only rounding curves f
-    error = 6 * (f_noise + 3 * eps * jnp.abs(pair.change)) + 3 * slope_noise
+    error = 6 * (f_noise + 3 * eps * abs(pair.change)) + 3 * slope_noise
     is_finite, is_unseen = jnp.isfinite(gap + own.sy), (pair.change == 0) & (pair.sy == 0)
     # Where f is far from quadratic, y does not tell which part of s is conjugate.
-    is_bent = ~is_finite | (~is_unseen & (gap > 3 * AGREEMENT * jnp.abs(pair.sy) + error))
+    is_bent = ~is_finite | (~is_unseen & (gap > 3 * AGREEMENT * abs(pair.sy) + error))
     # Nor where s swamps a tiny entry, such as a in a·exp(bt): f is quadratic in a, but ∂f/∂b is not linear in it.
     is_bent |= (is_distant := pair.outsized > 1e3 * (rounding.f + rounding.vanishing + rounding.target))
     slope, sy = jnp.where(is_bent, pair.slope, own.slope), jnp.where(is_bent, pair.sy, own.sy)
     rise = pair.change - pair.slope - (pair.sy - sy) / 2
 
     # The curvature. Along a soft direction it is that of the parabola through three values of f, and so is the slope.
-    is_soft, by_values = jnp.abs(sy) < soft, 2 * ratio * (rise - ratio * probe.rise) / (ratio - 1)
+    is_soft, by_values = abs(sy) < soft, 2 * ratio * (rise - ratio * probe.rise) / (ratio - 1)
     curvature, lacks_value = jnp.where(is_soft, by_values, sy), is_soft & jnp.isnan(by_values)
-    seen = jnp.where(lacks_value, jnp.maximum(jnp.abs(sy), slope_noise / 3), jnp.abs(curvature))
+    seen = jnp.where(lacks_value, jnp.maximum(abs(sy), slope_noise / 3), abs(curvature))
     seen = jnp.where(is_soft, jnp.maximum(seen, f_noise), seen)
     is_conjugate = pair.sy - sy <= jnp.where(is_soft, 0.5, 9) * seen
     wanted = jnp.maximum(rounding.target, 100 * f_noise * is_soft)
     is_too_long = is_bent | (is_soft & (seen > 5 * wanted + 0.03 * rounding.f))
     is_too_long |= ~is_unseen & is_conjugate & (gap > AGREEMENT * seen + error)
-    is_visible = ~is_too_long & (by_values > 10 * (f_noise + jnp.abs(ratio) * rounding.of_f))
+    is_visible = ~is_too_long & (by_values > 10 * (f_noise + abs(ratio) * rounding.of_f))
     is_confirmed = jnp.where(is_soft, is_visible, (gap <= AGREEMENT * sy) & (sy > 10 * rounding.of_f))
     leeway = AGREEMENT * jnp.where(sy < rounding.of_f, 4, 1) * sy  # wider where no value of f could confirm it instead
-    is_repeated = (jnp.abs(sy - ratio**2 * probe.curvature) < leeway) & ((ratio**2 > 3) | (ratio**2 < 1 / 3))
+    is_repeated = (abs(sy - ratio**2 * probe.curvature) < leeway) & ((ratio**2 > 3) | (ratio**2 < 1 / 3))
     is_convex = is_finite & ~is_distant & is_conjugate & (curvature > least) & (is_confirmed | (is_repeated & ~is_soft))
     is_lower = (pair.change < -10 * rounding.target) | (by_values < -10 * f_noise)
     is_lower = jnp.where(is_soft, is_lower, (pair.sy <= 0) & (pair.slope + pair.sy < 0))
@@ -169,7 +169,7 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     # The next length. Where a constant hides the changes of f, only a second local probe can confirm the first.
     is_too_short, local = ~is_too_long & is_conjugate, LOCAL * size / length
     short, long = jnp.where(is_too_short, length, probe.short), jnp.where(is_too_long, length, probe.long)
-    aim = jnp.sqrt(wanted / jnp.maximum(seen, 1e-4 * jnp.abs(pair.sy)))
+    aim = jnp.sqrt(wanted / jnp.maximum(seen, 1e-4 * abs(pair.sy)))
     most = jnp.where((local > 0.45) & (seen > 0) & ~is_soft, 2 * local, jnp.inf)
     most = jnp.minimum(most, jnp.sqrt(0.04 * (rounding.f + rounding.target) / least))
     longer = jnp.where(lacks_value & (aim < 3), 1, jnp.clip(jnp.minimum(aim, most), 2, 1e3))
@@ -180,15 +180,15 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     stretch = jnp.where(((stretch * length < short) | (stretch * length >= long)) & (long < jnp.inf), within, stretch)
 
     # No convex or concave f has so large an error. It is noise, unless a wrong slope or a distant bump may explain it.
-    is_odd = (pair.error > jnp.abs(pair.sy) + soft) & (may_be_noise := rounding.may_be_noise(pair))
-    is_noise = (is_convex & is_bent & may_be_noise) | (is_odd & (pair.error > 3 * jnp.abs(pair.slope)))
+    is_odd = (pair.error > abs(pair.sy) + soft) & (may_be_noise := rounding.may_be_noise(pair))
+    is_noise = (is_convex & is_bent & may_be_noise) | (is_odd & (pair.error > 3 * abs(pair.slope)))
     is_noise = (is_noise & (local >= 0.5)) | (is_odd & (pair.error < LONG_SUM * (rounding.of_f - rounding.noise)))
 
     # With no length left to try, the direction is flat if a trial came near, and none has shown a decrease.
-    steep = jnp.maximum(0, jnp.minimum(jnp.abs(slope), jnp.abs(pair.slope)) - slope_noise)
+    steep = jnp.maximum(0, jnp.minimum(abs(slope), abs(pair.slope)) - slope_noise)
     decrease = jnp.fmax(probe.decrease, steep**2 / (steep + 2 * jnp.maximum(sy, 0)))
     decrease = jnp.where(is_odd & is_too_long & ~is_noise & (pair.error < rounding.target), jnp.inf, decrease)
-    is_singular = (jnp.abs(pair.change) + f_noise + jnp.abs(by_values) / 2 <= least) & (span > 0)
+    is_singular = (abs(pair.change) + f_noise + abs(by_values) / 2 <= least) & (span > 0)
     is_ignored = is_unseen & (pair.slope == 0) & (length >= size) & (probe.trials > 0)
     is_over = is_singular | is_ignored | ((long < jnp.where(is_too_long, 1.1, 3) * short) & ~is_noise)
     is_over |= (trials := probe.trials + jnp.where(is_too_short | is_distant, 0.5, 1)) >= MAX_TRIALS
@@ -201,8 +201,8 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     shape = jnp.where(is_convex, Shape.CONVEX, jnp.where(is_lower, Shape.DESCENT, shape))
 
     slope = jnp.where(is_soft & is_convex, slope + rise - by_values / 2, slope)
-    root, is_pending = jnp.sqrt(jnp.where(is_convex, curvature, jnp.maximum(seen, jnp.abs(slope)))), shape == 0
-    step = jnp.where((shape == Shape.FLAT) | (is_soft & (jnp.abs(slope) < f_noise)), 0, -slope / root)
+    root, is_pending = jnp.sqrt(jnp.where(is_convex, curvature, jnp.maximum(seen, abs(slope)))), shape == 0
+    step = jnp.where((shape == Shape.FLAT) | (is_soft & (abs(slope) < f_noise)), 0, -slope / root)
     onward = jnp.fmin(jnp.sqrt(rounding.target) / root, jnp.where(is_confirmed, jnp.inf, 1))
     noise, keeps_line = jnp.where(is_soft & ~is_singular, slope_noise / root, 0), is_soft & is_conjugate & is_pending
     root = jnp.where(is_singular & (shape == Shape.FLAT), 0, root)

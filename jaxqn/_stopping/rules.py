@@ -32,8 +32,8 @@ class Tolerances(Frozen):
         if limits.gtol is not None:
             cases.append(((point.g_norm <= limits.gtol) & (limits.gtol > 0), Status.CONVERGED))
         if limits.ftol is not None:
-            size = jnp.maximum(jnp.maximum(jnp.abs(now.before.f), jnp.abs(point.f)), 1)
-            small = (limits.ftol > 0) & (jnp.abs(now.before.f - point.f) <= limits.ftol * size)
+            size = jnp.maximum(jnp.maximum(abs(now.before.f), abs(point.f)), 1)
+            small = (limits.ftol > 0) & (abs(now.before.f - point.f) <= limits.ftol * size)
             cases.append((now.moved & (now.status == RUNNING) & small, Status.SMALL_DECREASE))
         return [(point.is_feasible & holds, code) for holds, code in cases]
 
@@ -133,7 +133,7 @@ class Progress(Record):
         # Off the constraints f may rise, and the stepper watches its own progress.
         point, is_feasible = now.point.reduced, now.point.is_feasible
         f, g_norm = (jnp.where(is_feasible, value, jnp.inf) for value in (point.f, point.g_norm))
-        is_low = (f < self.f_best - 2 * now.context.eps * jnp.abs(f)) | (g_norm < self.g_best)
+        is_low = (f < self.f_best - 2 * now.context.eps * abs(f)) | (g_norm < self.g_best)
         return Progress(
             f_best=jnp.where(is_low, jnp.minimum(f, self.f_best), self.f_best),
             g_best=jnp.minimum(g_norm, self.g_best),
@@ -147,9 +147,7 @@ class Progress(Record):
         n = min(now.point.x.size, 2**28)  # so that its multiples fit the counts
         f, gtol, period = now.point.f, now.context.limits.gtol, _period(now)
         is_time = self.since >= jnp.where(self.since + 1 < now.passes, 3 * n + 20, n + 9)
-        is_slow = (
-            is_time & (now.passes & (period - 1) == 0) & ((self.f_noted - f) * (n + 10) < 0.05 * period * jnp.abs(f))
-        )
+        is_slow = is_time & (now.passes & (period - 1) == 0) & ((self.f_noted - f) * (n + 10) < 0.05 * period * abs(f))
         if n <= COMPLETE_LIMIT:  # with more, the check only finds units that the method has failed to learn
             is_slow |= self.since >= 8 * n + 40
         return is_slow & now.moved & (gtol is None or gtol == 0)
@@ -207,7 +205,7 @@ class SecondOrder(Rule):
         context, point, was_probe = now.context, now.point.reduced, state.is_probing
         earlier = state.progress.value
         progress = select(context.live, earlier.after(now, was_probe), earlier)
-        size = jnp.maximum(jnp.abs(point.f), jnp.minimum(1, 0.01 * context.scales.f))
+        size = jnp.maximum(abs(point.f), jnp.minimum(1, 0.01 * context.scales.f))
         digits = max(context.eps, DIGITS if point.x.size <= COMPLETE_LIMIT else LAST_DIGITS)
         is_near = (self.stepper.predicted_decrease(stepper) <= digits * size) & (context.limits.gtol is None)
         is_near &= (point.g_norm <= GRADIENT_TOLERANCE) | (point.x.size <= COMPLETE_LIMIT)
@@ -228,7 +226,7 @@ class SecondOrder(Rule):
         def branch(flag: Array, function: Any, *carry: Any) -> Any:
             # A scalar that comes from outside a branch is a kernel of its own.
             live = ALWAYS if context.live is ALWAYS else context.live & flag
-            inside = lambda: now._replace(context=context._replace(live=live, first=now.passes == 1))  # noqa: E731
+            inside = lambda: now._replace(context=context._replace(live=live, first=now.passes == 1))
             return context.flow.cases(carry, (live & flag, lambda carry: function(inside(), *carry)))
 
         state, proposal = branch(was_probe, _after_probe, state._replace(progress=None), proposal)
@@ -242,9 +240,7 @@ class SecondOrder(Rule):
         context, point, check, problem = now.context, now.point.reduced, state.check, now.context.problem
         x, g, gtol, active = point.x, point.g, context.limits.gtol, ActiveSet.at(now.point, problem.box)
         (s, y, pair), was_newton = _secant(now), check.phase == Phase.NEWTON
-        check = check._replace(
-            travelled=check.travelled + jnp.where(was_newton & now.moved, jnp.abs(pair.slope) / 2, 0)
-        )
+        check = check._replace(travelled=check.travelled + jnp.where(was_newton & now.moved, abs(pair.slope) / 2, 0))
         learns = context.live & was_newton & now.moved & (check.travelled > check.reach)
         rows, step, decrease = state.rows.newton(s, y, pair.sy, learns, now)
 

@@ -114,7 +114,7 @@ def judge(
     eps: float, n: int, has_gtol: bool, has_constraints: bool, check: Check, facts: Facts, sizes: Sizes, pair: Pair
 ) -> tuple[Check, Array, Order]:
     """At the end of a check, after each trial along Newton's step, and whenever the method may have come to an end."""
-    is_complete, f, fall = n <= COMPLETE_LIMIT, jnp.abs(sizes.f), jnp.abs(sizes.f_start - jnp.abs(sizes.f))
+    is_complete, f, fall = n <= COMPLETE_LIMIT, abs(sizes.f), abs(sizes.f_start - abs(sizes.f))
     has_checked, was_newton, moved = check.phase == Phase.PROBE, check.phase == Phase.NEWTON, facts.moved
     decrease, failed = facts.decrease, facts.status == Status.NO_PROGRESS.value
     rounding = Rounding.at(sizes, check.noise, eps)

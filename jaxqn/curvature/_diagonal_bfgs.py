@@ -88,7 +88,7 @@ class DiagonalBFGS(Operator):
         return self.S.taken(order), self.Y.taken(order), jnp.diag(self.R_inv)[order] > 0
 
     def logdet(self) -> Array:
-        return self.initial.map(jnp.log).sum() + 2 * jnp.sum(jnp.log(jnp.abs(jnp.diag(self._on_pairs()[1]))))
+        return self.initial.map(jnp.log).sum() + 2 * jnp.sum(jnp.log(abs(jnp.diag(self._on_pairs()[1]))))
 
     def sqrt(self) -> LowRank:
         Q, L = self._on_pairs()

@@ -275,7 +275,7 @@ class CholeskyInverse(Operator):
         return self.space.unflatten(jnp.sum(self.sqrt().entries ** 2, axis=1))
 
     def logdet(self) -> Array:
-        return -2 * jnp.sum(jnp.log(jnp.abs(jnp.diag(self.C))))
+        return -2 * jnp.sum(jnp.log(abs(jnp.diag(self.C))))
 
     def sqrt(self) -> Dense:
         return Dense(self.space, solve_triangular(self.C, jnp.eye(len(self.C), dtype=self.C.dtype)))

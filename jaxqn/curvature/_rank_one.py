@@ -53,8 +53,8 @@ class Corrections(NamedTuple):
             M, T, c = carry
             u_norm = jnp.sqrt(jnp.maximum(dot(T[:, j], matvec(QQ, T[:, j])), 0))
             # The usual skipping rule, 10⁻⁸ in float64; and a u that QᵀQ, which cancels, cannot tell from 0.
-            sound = jnp.abs(M[j, j]) > eps**0.5 * s_norms[j] * u_norm
-            sound &= u_norm > eps**0.4 * dot(jnp.abs(T[:, j]), sizes)
+            sound = abs(M[j, j]) > eps**0.5 * s_norms[j] * u_norm
+            sound &= u_norm > eps**0.4 * dot(abs(T[:, j]), sizes)
             weight = jnp.where(sound, 1 / jnp.where(sound, M[j, j], 1), 0)
             row = jnp.where(jnp.arange(m) > j, M[j], 0)
             return M - jnp.outer(weight * row, row), T - jnp.outer(T[:, j], weight * row), c.at[j].set(weight)
@@ -131,7 +131,7 @@ def guarded_inverse(matrix: Array, sizes: Array, valid: Array) -> tuple[Array, A
     outer = jnp.outer(sizes, sizes)
     Q, R = jnp.linalg.qr(padded(matrix / outer, valid))  # the pivots of LU would be a loop more to compile
     inverse = lax.linalg.triangular_solve(R, Q.T, left_side=True)
-    return inverse / outer, jnp.max(jnp.abs(inverse)) < epsilon(matrix) ** -0.75
+    return inverse / outer, jnp.max(abs(inverse)) < epsilon(matrix) ** -0.75
 
 
 def direct_middle(N: Array, gram: Gram, scale: Array) -> Middle:
@@ -142,7 +142,7 @@ def direct_middle(N: Array, gram: Gram, scale: Array) -> Middle:
 
 def inverse_middle(M: Array, gram: Gram, scale: Array) -> Middle:
     """K of G₀ + (S − G₀Y)(M + SᵀG₀Y)⁻¹SᵀG₀."""
-    sizes = jnp.sqrt(jnp.abs(scale) * jnp.sqrt(jnp.diag(gram.SS)) * jnp.sqrt(jnp.diag(gram.YY)))
+    sizes = jnp.sqrt(abs(scale) * jnp.sqrt(jnp.diag(gram.SS)) * jnp.sqrt(jnp.diag(gram.YY)))
     inverse, sound = guarded_inverse(M + scale * gram.SY, sizes, gram.valid)
     return jnp.pad(jnp.vstack([scale * inverse, -scale * (scale * inverse)]), ((0, 0), (0, len(M)))), sound
 

@@ -100,7 +100,7 @@ class Memory(Record):
         s = point.x - self.last.x
         t = self.last.g.dot(s) / self.slope
         slope = point.g.dot(s) / t
-        usable = live & is_positive(jnp.abs(t)) & jnp.isfinite(slope) & jnp.isfinite(1 / t)
+        usable = live & is_positive(abs(t)) & jnp.isfinite(slope) & jnp.isfinite(1 / t)
         t, chord = jnp.where(usable, t, 0), jnp.where(usable, 1 / t, 0) * s
         return Secant(self.last, point, chord, t, (self.slope, slope), f_rounding, usable, live & ~usable)
 
@@ -155,14 +155,14 @@ class Stalls(Record):
         # No search lets f rise by this much, so the objective has changed, or the caller has moved x.
         changed = f - self.f_best > 10 * jnp.maximum(Noise.of(f, self.f_start, eps).least, self.noise)
         changed |= self.is_resting & (g_norm > 2 * self.g_best)
-        fell = f < self.f_best - 2 * eps * jnp.abs(f)
+        fell = f < self.f_best - 2 * eps * abs(f)
         # A failed search uses up what is left of the patience.
         used_up = (self.stalled // PATIENCE + 1) * PATIENCE
         stalled = jnp.where(self.failed, used_up, self.stalled + moved.astype(jnp.int32))
         stalled = jnp.where(changed | fell | (g_norm < self.g_best), 0, jnp.minimum(stalled, 2 * PATIENCE))
         anew = changed | ((stalled == 2 * PATIENCE) & ~self.is_resting)
         return self._replace(
-            f_start=jnp.where((self.f_start < 0) & jnp.isfinite(f), jnp.abs(f), self.f_start),
+            f_start=jnp.where((self.f_start < 0) & jnp.isfinite(f), abs(f), self.f_start),
             f_best=jnp.where(anew | fell, f, self.f_best),
             g_best=jnp.where(anew, g_norm, jnp.fmin(g_norm, self.g_best)),
             stalled=stalled,
@@ -172,7 +172,7 @@ class Stalls(Record):
 def next_direction(model: Model, memory: Memory, point: Point, eps: float, live: Array) -> tuple[Memory, Vector]:
     """Learn from the step to `point`, and give the direction to search along from there."""
     progress = memory.progress
-    rounding = eps * jnp.maximum(jnp.abs(memory.last.f), jnp.abs(point.f)) + progress.noise
+    rounding = eps * jnp.maximum(abs(memory.last.f), abs(point.f)) + progress.noise
     secant = memory.secant(point, rounding, live)
     updated = progress.at(point, secant.usable, eps)
     state, direction = model.update(memory.model, secant)

@@ -108,7 +108,7 @@ def searched(model_of: ModelOf, rate: Callable[[Array], Any]) -> optax.GradientT
             return (there - space.pack(arrays)).max_norm() == 0
 
         # A search can accept a step that is lost in the rounding of x, if two programs round the gradient differently.
-        is_lost = jax.lax.cond(jnp.abs(end.value - f) <= noise.least, stays, lambda: length == 0)
+        is_lost = jax.lax.cond(abs(end.value - f) <= noise.least, stays, lambda: length == 0)
         failed = is_lost & (factor != 0) & (saved.slope != 0)
         stored = store(saved._replace(progress=saved.progress._replace(noise=end.search.noise, failed=failed)))
         step, grad = (space.skeleton.fill(each, with_fixed=False) for each in (step_of(length), end.grad))
