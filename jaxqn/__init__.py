@@ -23,7 +23,7 @@ from jaxqn._saving.state import export_state, import_state
 from jaxqn._saving.state import register as _register_for_export
 from jaxqn._status import Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _register_for_export(__version__)
 

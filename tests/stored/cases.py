@@ -82,8 +82,13 @@ class Solve:
     solver: Callable = jaxqn.minimize
     status: Status = Status.MAXITER
     lanes: int = 0
+    short_by: int = 0  # evaluations, of a whole solve
 
     def paused(self):
+        if self.short_by:
+            whole = self.solver(self.fun, self.x0, **self.options)
+            return self.solver(self.fun, self.x0, **self.options, maxfun=whole.nfev - self.short_by).state
+
         def one(x0):
             return self.solver(self.fun, x0, **({"maxiter": BEFORE} | self.options)).state
 
@@ -222,7 +227,31 @@ FORMAT_2 |= {
     for kind, case in KINDS.items()
     for moment in ("in-search", "in-check", "after-check")[: 1 if kind in ("fit", "root", "newton") else 3]
 }
-SOLVES = {1: FORMAT_1, 2: FORMAT_2}
+
+
+def network(x):
+    """Costly enough for "auto" to go dense."""
+    return of_many(x) + 1e-3 * jnp.mean(jnp.tanh(jnp.outer(x, x)) ** 2)
+
+
+DETECT = {"jac_sparsity": "detect", "maxiter": 2}
+FORMAT_3 = {
+    **{name: case for name, case in (FORMAT_1 | FORMAT_2).items() if case.status != Status.MAXFUN},
+    "unevaluated": FORMAT_1["unevaluated"],
+    "lrhr": Solve({"method": "lrhr", "maxiter": 2}),  # later its directions are nearly dependent
+    "dense-by-default": Solve({}, network, np.full(120, 0.5)),
+    "x_scale": Solve({"x_scale": DIAGONAL}, misfit, solver=jaxqn.least_squares),
+    "sparse-fit": Solve(DETECT | {"bounds": (-1.5, 4)}, misfit, solver=jaxqn.least_squares),
+    "sparse-root": Solve(DETECT | {"method": "lm"}, system, solver=jaxqn.root),
+    "sparse-constraints": Solve(FORMAT_2["constraints"].options | DETECT),
+    **{
+        f"{kind}-near-the-end": dataclasses.replace(case, status=Status.MAXFUN, short_by=2)
+        for kind, case in KINDS.items()
+    },
+}
+SOLVES = {1: FORMAT_1, 2: FORMAT_2, 3: FORMAT_3}
+# The release that wrote today's format records what it reads from each state, for later ones to agree with.
+READ_BY = {2: "read-by-0.2.npz", 3: "read-by-0.3.npz"}
 
 # The trees of these never change, so they all are of format 1.
 TRAININGS = {
@@ -241,8 +270,13 @@ TRAININGS = {
 }
 
 
-def write_solve(path, case):
-    np.savez_compressed(path, **jaxqn.export_state(case.paused()))
+def write_solves(folder):
+    folder.mkdir()
+    readings = {}
+    for name, case in SOLVES[FORMAT].items():
+        np.savez_compressed(folder / f"{name}.npz", **jaxqn.export_state(state := case.paused()))
+        readings |= {f"{FORMAT}/{name}/{key}": value for key, value in case.readings(state).items()}
+    np.savez_compressed(FOLDER / READ_BY[FORMAT], **readings)
 
 
 def write_training(path, case):
@@ -253,9 +287,8 @@ def write_training(path, case):
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    for name, case in SOLVES.get(FORMAT, {}).items():
-        if not (path := FOLDER / f"format-{FORMAT}" / f"{name}.npz").exists():
-            write_solve(path, case)
+    if not (folder := FOLDER / f"format-{FORMAT}").exists():
+        write_solves(folder)
     for name, case in TRAININGS.items():
         if not (path := training_path(name)).exists():
             write_training(path, case)

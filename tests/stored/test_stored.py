@@ -1,5 +1,6 @@
 """Saved states open whole, and go on to the same answer."""
 
+import collections
 import gzip
 
 import flax.serialization
@@ -10,13 +11,12 @@ import pytest
 import jaxqn
 from jaxqn import Status
 from tests.objectives import assert_close
-from tests.stored.cases import FOLDER, SOLVES, TRAININGS, flat, training_path
+from tests.stored.cases import FOLDER, READ_BY, SOLVES, TRAININGS, flat, training_path
 
 pytestmark = pytest.mark.float64
 
 CASES = [(version, name) for version in SOLVES for name in SOLVES[version]]
-# What release 0.2 read from each of them.
-READINGS = np.load(FOLDER / "read-by-0.2.npz")
+READINGS = collections.ChainMap(*(np.load(FOLDER / name) for name in READ_BY.values()))
 
 
 def opened(version, name):
@@ -39,7 +39,7 @@ def test_a_solve_opens_whole_and_goes_on_to_the_answer(version, name):
         np.testing.assert_allclose(value, READINGS[prefix + key], tolerance, tolerance, err_msg=key)
     with np.load(FOLDER / f"format-{version}" / f"{name}.npz") as saved:
         for key, array in jaxqn.export_state(state).items():
-            if version == 2 and key.startswith("stepper.B."):
+            if version >= 2 and key.startswith("stepper.B."):
                 np.testing.assert_array_equal(array, saved[key], err_msg=key)
     limits = {"maxiter": 500, "maxfun": 500}
     for lane in range(case.lanes or 1):
