@@ -237,3 +237,16 @@ def test_a_failed_lane_that_is_masked_adds_nothing(kind):
     for derivative in map(jax.jit, (jax.grad(total), jax.jacfwd(total))):
         assert derivative(4.0, np.True_) == pytest.approx(0.25, rel=1e-4)
         assert np.isnan(derivative(4.0, np.False_))
+
+
+def test_a_curve_of_solutions_in_many_variables_has_no_derivative():
+    left, right = jnp.sin(jnp.arange(75.0)), jnp.cos(jnp.arange(75.0))
+    noise = 0.01 * jnp.sin(jnp.arange(75.0**2) ** 2).reshape(75, 75)
+
+    def entry(size, x0):
+        misfit = lambda x: jnp.sum((jnp.outer(x[:75], x[75:]) - size * jnp.outer(left, right) - noise) ** 2)
+        return (found := jaxqn.minimize(misfit, x0)).x[0], found.success
+
+    starts = np.random.default_rng(0).uniform(0.3, 2, (20, 150))
+    slopes, success = jax.lax.map(lambda x0: jax.grad(entry, has_aux=True)(2.0, x0), starts)
+    assert success.mean() > 0.5 and np.isnan(slopes).all()

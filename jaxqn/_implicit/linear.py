@@ -132,8 +132,12 @@ class Scaling(NamedTuple):
         return lambda v: self.rows * matrix(self.columns * v), preconditioner
 
 
-def matrix_free(matrix: Map, model: Map, space: Space, x: Vector, options: Implicit, *, symmetric: bool) -> Inverse:
-    """In units in which the matrix is equilibrated. The model of its inverse is dropped if it has not learnt them."""
+def matrix_free(matrix: Map, model: Map, space: Space, x: Vector, options: Implicit, nearby: Any = None) -> Inverse:
+    """In units in which the matrix is equilibrated. The model of its inverse is dropped if it has not learnt them.
+
+    For a Hessian, `nearby(units, signs)` is the same where g is some times larger. A curve of solutions differs there.
+    """
+    symmetric = nearby is not None
     tol, maxiter = options.tol or space.eps**0.6, options.maxiter or min(10 * space.size, 5000)
     # The true residual stalls at ε times the condition number, while the recurrence goes on falling.
     least, iterative = space.eps**0.45, functools.partial(_iterative, maxiter, symmetric)
@@ -147,7 +151,10 @@ def matrix_free(matrix: Map, model: Map, space: Space, x: Vector, options: Impli
         image = scaled(noise)
         with_model, without = ((v / v.length()).dot(noise) for v in (preconditioner(image), image))
         scaling = Scaling(*factors, options.precondition & (with_model >= 0.8 * without) & (k < 2))
-        regular = iterative(*scaling.maps(matrix, model), noise, share)[1] <= max(3 * share, least)
+        v, error = iterative(*scaling.maps(matrix, model), noise, share)
+        regular, v = error <= max(3 * share, least), factors[1] * v
+        if symmetric:
+            regular &= abs(v.dot(nearby(factors[1], noise)(v)) / v.dot(matrix(v)) - 1) < 0.3
         return (scaling, regular), ~regular
 
     no = jnp.array(False)

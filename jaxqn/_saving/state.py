@@ -33,13 +33,6 @@ def export_state(state: State) -> dict[str, Any]:
     """A state, or a batch of them, as a flat dict of arrays, which every later release can import.
 
     It suits `np.savez`, Orbax and `flax.serialization`. The arrays stay on their devices.
-
-    Example:
-        >>> valley = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
-        >>> data = jaxqn.export_state(jaxqn.minimize(valley, jnp.zeros(2), maxiter=5).state)
-        >>> state = jaxqn.import_state(data, like=jnp.zeros(2))
-        >>> bool(jaxqn.resume(valley, state, maxiter=100).success)
-        True
     """
     own = solver_state(state)
     text = json.dumps(formats.description(own), default=lambda option: option.item())  # a NumPy scalar

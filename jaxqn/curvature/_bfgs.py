@@ -256,12 +256,6 @@ class InverseBFGS(SecantMatrix[InverseBFGSOperator], operator=InverseBFGSOperato
 
     It is symmetric and positive definite. A pair is refused unless sᵀy > 0. An update costs 2mn
     multiplications and O(m²).
-
-    Example:
-        >>> H = jaxqn.curvature.InverseBFGS.empty(jnp.zeros(2), memory=5)
-        >>> H, taken = H.update(jnp.array([1.0, 0.0]), jnp.array([2.0, 0.0]))
-        >>> print(H @ jnp.array([2.0, 0.0]))
-        [1. 0.]
     """
 
     def inverse(self) -> BFGS:

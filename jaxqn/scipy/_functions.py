@@ -44,7 +44,7 @@ class Differences(Frozen):
     def jacobian(self, fun: Callable[[np.ndarray], np.ndarray], x: np.ndarray, value: np.ndarray) -> np.ndarray:
         """The derivatives of `fun`, which is `value` at x, along a last axis. They are 0 for a fixed variable."""
         free, places = np.flatnonzero(self.free), np.arange(x.size)
-        ends = self._ends(x, float(np.finfo(value.dtype).eps))
+        ends = self.ends(x, float(np.finfo(value.dtype).eps))
         points = (np.where(places == j, side, x) for side in ends for j in free)
         values = np.array(list(self.mapper(fun, points)), ends.dtype).reshape(len(ends), free.size, value.size)
         steps = (ends - x)[:, free, None]  # as they were taken, after rounding
@@ -66,7 +66,7 @@ class Differences(Frozen):
             step = self.relative * size
         return np.where(np.abs(x) + step == np.abs(x), default, step)
 
-    def _ends(self, x: np.ndarray, eps: float) -> np.ndarray:
+    def ends(self, x: np.ndarray, eps: float) -> np.ndarray:
         """What each entry of x is moved to: one row, or two for central differences."""
         step = self._steps(x, eps)
         if self.scheme == "cs":  # Im f(x + ih)/h takes no difference, and so loses no digits
@@ -147,7 +147,7 @@ class Objective:
     def __init__(self, fun: Any, jac: Any, args: tuple[Any, ...], differences: Differences) -> None:
         self._fun = Function("`fun`", fun, args)
         self.jac = None if jac is True else _derivative("`jac`", jac, args, differences)
-        self.nfev = self.njev = 0
+        self.nfev, self.njev, self._eps = 0, 0, 0.0
 
     @property
     def differences(self) -> Differences | None:
@@ -158,13 +158,22 @@ class Objective:
         """The most that one evaluation adds to `nfev`."""
         return 1 if self.differences is None else 1 + self.differences.cost
 
+    def is_noisy(self, x: np.ndarray, maxfun: int) -> bool:
+        """Whether fourth differences of f show that its first ones mean nothing."""
+        if self.differences is None or self.differences.scheme == "cs" or self.nfev + 7 > maxfun:
+            return False
+        self.nfev += 7
+        step = self.differences.ends(x, self._eps)[0] - x
+        f = [float(real_scalar(self._fun(x + share * step))) for share in np.linspace(0, 1, 7)]
+        return abs(np.diff(f, 4)).max() > 0.1 * max(1, abs(f[0])) * np.linalg.norm(step) > 0
+
     def __call__(self, x: np.ndarray) -> tuple[Any, Any]:
         self.nfev += 1
         if self.differences is not None:
             f = real_scalar(self._fun(x))
             if not np.isfinite(f):
                 return f, np.full_like(x, np.nan)
-            self.nfev += self.differences.cost
+            self.nfev, self._eps = self.nfev + self.differences.cost, float(np.finfo(f.dtype).eps)
             g = self.differences.jacobian(self._fun, x, f)
         elif callable(self.jac):
             f, g = real_scalar(self._fun(x)), self.jac(x)

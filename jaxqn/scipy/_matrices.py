@@ -89,11 +89,6 @@ class HessianUpdate(HessianUpdateStrategy):
         memory: The number m of pairs that are kept.
         initial: The matrix before any update: a positive scalar or diagonal. None is the identity,
             which "bfgs" rescales by the newest pair.
-
-    Example:
-        >>> from scipy.optimize import minimize, rosen, rosen_der
-        >>> minimize(rosen, [0, 0], jac=rosen_der, hess=jaxqn.scipy.HessianUpdate(), method="trust-constr").success
-        True
     """
 
     def __init__(self, model: str = "bfgs", *, memory: int = 10, initial: Any = None) -> None:

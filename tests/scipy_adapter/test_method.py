@@ -122,7 +122,8 @@ def test_jac_true_with_args_and_an_objective_that_spoils_its_argument(call):
 @pytest.mark.parametrize(("jac", "calls"), [(rosen_der, 1), (None, 3), ("2-point", 3), ("3-point", 5)])
 def test_counts(jac, calls):
     found = jaxqn.scipy.method(fun := Recorded(rosen), X0, jac=jac)
-    assert found.success and found.nfev == len(fun.points) == calls * found.njev
+    for_noise = 7 * (jac in (None, "2-point", "3-point") and found.message.startswith("SMALL_DECREASE"))
+    assert found.success and found.nfev == len(fun.points) == calls * found.njev + for_noise
 
 
 @pytest.mark.parametrize("tol", [None, 1e-12])
@@ -371,3 +372,11 @@ def test_the_forms_of_constraints_that_slsqp_takes(container):
     rows = [{"type": "eq", "fun": lambda x, a, b: a * x[0] - b, "args": np.array([2.0, 1.0])}]
     found = scipy.optimize.minimize(lambda x: x @ x, [1, 1], method=jaxqn.scipy.method, constraints=container(rows))
     np.testing.assert_allclose(found.x, [0.5, 0], atol=1e-5)
+
+
+@pytest.mark.parametrize(("noise", "eps", "succeeds"), [(1e-11, None, True), (1e-8, None, False), (1e-8, 1e-4, True)])
+def test_noise_that_swamps_the_differences_gives_no_success(noise, eps, succeeds):
+    for random in map(np.random.default_rng, range(10)):
+        noisy = lambda x: rosen(x) + noise * random.normal()  # noqa: B023
+        found = jaxqn.scipy.method(noisy, random.uniform(-1, 1, 3), eps=eps)
+        assert found.success == succeeds and (rosen(found.x) < 1e-2 or "noisy" in found.message)
