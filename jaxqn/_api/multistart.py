@@ -45,11 +45,6 @@ def multistart(
 
     Returns:
         A batch of results, best first, with the successes before the failures. It prints its distinct minima.
-
-    Example:
-        >>> wells = lambda x: (x**2 - 1) ** 2 + 0.2 * x
-        >>> print(f"{jaxqn.multistart(wells, 1.0, within=(-2, 2), starts=4).best().x:.3f}")
-        -1.024
     """
     count, x0 = static_integer("starts", starts), with_arrays(x0)
     problem, arrays = checked_problem(Form("minimisation"), x0, options.get("bounds"), options.get("fixed"))

@@ -179,15 +179,13 @@ class Condition:
         is_usable = registry.entry_of(solver.options).is_definite
         learnt = self.state.hess_inv.apply if is_usable else lambda v: v
         matrix, scale = self.extended(hessian)
-        preconditioner = learnt if scale is None else lambda g: P(learnt(Q(g))) + (g - Q(g)) / scale
+        model = learnt if scale is None else lambda g: P(learnt(Q(g))) + (g - Q(g)) / scale
 
         def nearby(units: Vector, signs: Vector) -> Map:
             shift = P(3 * (units * point.reduced.g).max_norm() * units * signs)
             return self.extended(hessian_at(self.problem.box.path(point.x, shift, 1.0)))[0]
 
-        return linear.matrix_free(
-            matrix, preconditioner, space, point.x, solver.derivative, nearby if symmetric else None
-        )
+        return linear.matrix_free(matrix, model, space, point.x, solver.derivative, nearby if symmetric else None)
 
     def _solve(
         self, on_tangent_space: Solve, hessian: Map, is_smooth: ArrayLike, is_reverse: bool, _: object, right: Unknowns

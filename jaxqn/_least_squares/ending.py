@@ -127,11 +127,8 @@ def status_at(state: LMState, at: Scaled, spectrum: Any, has_not_moved: Array, c
     is_short = abs(at.to_x * q) <= eps ** (2 / 3) * abs(at.x) + floor
     # Rounding x leaves about ε/4 of the terms. On the way to a singular solution, J loses its rank before that.
     has_vanished = r_size <= jnp.where(state.has_fallen, 4, 0.5) * eps * terms_size
-    has_converged = (
-        (promise <= max(GAIN_TOLERANCE, eps) * jnp.where(at.is_faint, terms_size**2, at.f))
-        | is_short.all()
-        | has_vanished
-    )
+    least_gain = max(GAIN_TOLERANCE, eps) * jnp.where(at.is_faint, terms_size**2, at.f)
+    has_converged = (promise <= least_gain) | is_short.all() | has_vanished
     has_converged &= context.limits.gtol is None and not context.problem.is_root
     has_stalled = has_not_moved | (state.region.stalls >= MOST_STALLS)
     slope = jnp.max(jnp.where(at.free, abs(times(at.columns, at.r)), 0))

@@ -37,6 +37,17 @@ def lbfgs(
         scale_init_precond: Whether H₀ is (sᵀy/yᵀy)·I of the newest pair, or I.
         linesearch: "wolfe" is the search of `jaxqn.minimize`. One of optax's searches will also
             do, and gets damped pairs. None takes the steps of `scale_by_lbfgs`, and needs no keywords.
+
+    Example:
+        >>> fun = lambda x: jnp.sum((x - 1) ** 2)
+        >>> solver, x = jaxqn.optax.lbfgs(), jnp.zeros(2)
+        >>> state = solver.init(x)
+        >>> for _ in range(2):
+        ...     value, grad = jax.value_and_grad(fun)(x)
+        ...     updates, state = solver.update(grad, state, x, value=value, grad=grad, value_fn=fun)
+        ...     x = optax.apply_updates(x, updates)
+        >>> print(x.round(3))
+        [1. 1.]
     """
     return _transformation(_lbfgs_model(memory_size, scale_init_precond), learning_rate, linesearch)
 

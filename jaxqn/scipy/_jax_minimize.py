@@ -53,10 +53,6 @@ def minimize(
 
     Returns:
         JAX's named tuple `(x, success, status, fun, jac, hess_inv, nfev, njev, nit)`, with its status codes.
-
-    Example:
-        >>> bool(jaxqn.scipy.minimize(lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(3), method="BFGS").success)
-        True
     """
     if not isinstance(args, tuple):
         raise TypeError(f"`args` must be a tuple, not {type(args).__name__}. Write args=(value,).")
