@@ -228,12 +228,12 @@ class SQP(Minimiser[SQPState]):
         It leaves a violation alone that may be noise, since a step to mend that would spoil the gradient.
         """
         point, at = restart.point, restart.point.constraints
-        is_noise = at.violations <= jnp.maximum(at.aims(context.eps), at.rounding(context.eps))
-        d = restart.step + _normal_step(point, jnp.where(is_noise, 0, at.c), context)
+        noise = jnp.maximum(at.aims(context.eps), at.rounding(context.eps))
+        d = restart.step + _normal_step(point, jnp.where(at.violations <= noise, 0, at.c), context)
         rates = at.A.products(restart.step)
         room = jnp.min(jnp.where(~at.is_touched & (rates < 0), at.c / -rates, 1), initial=1)
         new = _unsearched(select(restart.forgets, _cleared(state, point), state), Phase.FOLLOWING, d, context)
-        rounding = jnp.maximum(state.search.rounding, restart.noise)
+        rounding = jnp.maximum(state.search.rounding, restart.noise + dot(abs(at.active.multipliers), noise))
         search = Backtrack(jnp.minimum(new.search.step, room), restart.slope, rounding, 0 * state.search.trials)
         return select(context.first & restart.forgets, state, new._replace(search=search))
 
