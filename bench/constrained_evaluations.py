@@ -45,7 +45,7 @@ def _in_32_bit_mode(starts, name):
 
 
 def _in_float32(starts):
-    """For each solve: the problem's name, the judge's verdict, its own, and its evaluations.
+    """For each solve: the problem's name, the judge's verdict, its own, its evaluations and its x.
 
     They run in processes of their own, since a problem's constants keep the precision that they were made in.
     """
@@ -53,7 +53,16 @@ def _in_float32(starts):
     with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         for name, runs in zip(names, pool.map(functools.partial(_in_32_bit_mode, starts), names), strict=True):
             judge = Judge(problems.load("constrained", name))
-            yield from ((name, judge.passes_in_float32(x), success, nfev) for x, success, nfev in runs)
+            yield from ((name, judge.passes_in_float32(x), success, nfev, x) for x, success, nfev in runs)
+
+
+def _errors(name, x):
+    """Of x and of f, relative to the point that passes the judge after a solve in float64 from x."""
+    problem, x = problems.load("constrained", name), x.astype(float)
+    best = solve(problem, x, **TOLERANCES)
+    if not Judge(problem).passes(best.x):
+        return np.inf, np.inf
+    return abs(x - best.x).max() / abs(best.x).max(), abs(problem.fun(x) / best.fun - 1)
 
 
 # Each gives its evaluations, or None if it has not solved the problem.
@@ -96,7 +105,7 @@ def _need_ipopt():
 
 def constrained(runner):
     _need_ipopt()
-    singles = [nfev if passes else None for _, passes, _, nfev in _in_float32(1)]
+    singles = [nfev if passes else None for _, passes, _, nfev, _ in _in_float32(1)]
     both = zip(_runs(runner, "constrained", list(SOLVERS)), singles, strict=True)
     yield (
         "constrained",
@@ -108,10 +117,16 @@ def nearby(runner):
     runs, rows = list(_in_float32(20)), []
     outcomes = {(1, 1): "Success", (0, 1): "Success that the judge rejects", (1, 0): "Failure that it passes"}
     for verdicts, outcome in (outcomes | {(0, 0): "Failure"}).items():
-        counts = collections.Counter(name for name, *both, _ in runs if tuple(both) == verdicts)
+        counts = collections.Counter(name for name, *both, _, _ in runs if tuple(both) == verdicts)
         which = ", ".join(f"{name} {count}" for name, count in counts.most_common() if verdicts != (1, 1))
         rows.append((outcome, counts.total(), which))
     yield "nearby", table(["Outcome", f"Of {len(runs)}", "Which"], rows)
+    errors = collections.defaultdict(list)
+    for name, passes, success, _, x in runs:
+        if success and not passes:
+            errors[name].append(_errors(name, x))
+    rows = [(name, *(f"{error:.0e}" for error in np.max(each, axis=0))) for name, each in errors.items()]
+    yield "rejected", table(["Problem", "Greatest error of x", "Of f"], rows)
 
 
 def units(runner):

@@ -311,7 +311,7 @@ def solve(
 
 # "auto" goes dense only up to so many variables, and only if the matrices of all lanes have at most so many bytes.
 MOST_FOR_DENSE, MOST_DENSE_BYTES = 1000, 2**28
-# A function that computes so many numbers for each variable then takes a tenth as long as a dense update, or more.
+# A function is costly if it computes so many numbers for each variable, beyond a tenth of a dense update's n².
 LEAST_COST = 100
 
 
@@ -324,7 +324,7 @@ def _pays_to_go_dense(given: Arguments, function: Hoisted) -> bool:
     if not (COMPLETE_LIMIT < n <= MOST_FOR_DENSE and set(given.problem.arguments) <= {"fixed"}):
         return False
     data = sum(map(np.size, jax.tree.leaves(function)))
-    is_costly = entries_computed(function.jaxpr) > max(LEAST_COST * n, data)
+    is_costly = entries_computed(function.jaxpr) > max(LEAST_COST * n + n * n / 10, data)
     lanes, tracers = list[float](), [leaf for leaf in jax.tree.leaves((given, function)) if is_traced(leaf)]
     counting_lanes(lax.stop_gradient(tracers), lanes.append)
     return is_costly and lanes[-1] * n * n * size <= MOST_DENSE_BYTES

@@ -156,16 +156,14 @@ class Condition:
 
         return matrix, scale
 
+    def after(self, hessian_at: Callable[[Vector], Map], step: Vector) -> Map:
+        """The extended Hessian after a step along the constraints, which stops at the bounds."""
+        return self.extended(hessian_at(self.problem.box.path(self.point.x, self.tangential(step), 1.0)))[0]
+
     def conjugate_inverse(self, hessian_at: Callable[[Vector], Map]) -> ConjugateInverse:
         """Of the extended Hessian, in the order of `Space.flatten`."""
         space, x = self.problem.space, self.point.x
-
-        def products(nearby: Array, Z: Array) -> Array:
-            # An entry may be near enough to its bound for the shift to cross it.
-            step = self.tangential(space.unflatten(nearby) - x)
-            matrix, _ = self.extended(hessian_at(self.problem.box.path(x, step, 1.0)))
-            return linear.products(matrix, space, Z)
-
+        products = lambda near, Z: linear.products(self.after(hessian_at, space.unflatten(near) - x), space, Z)
         return conjugate_inverse(products, space.flatten(x), space.flatten(self.point.reduced.g))
 
     def reduced_inverse(self, hessian: Map, hessian_at: Callable[[Vector], Map]) -> linear.Inverse:
@@ -182,8 +180,7 @@ class Condition:
         model = learnt if scale is None else lambda g: P(learnt(Q(g))) + (g - Q(g)) / scale
 
         def nearby(units: Vector, signs: Vector) -> Map:
-            shift = P(3 * (units * point.reduced.g).max_norm() * units * signs)
-            return self.extended(hessian_at(self.problem.box.path(point.x, shift, 1.0)))[0]
+            return self.after(hessian_at, 3 * (units * point.reduced.g).max_norm() * units * signs)
 
         return linear.matrix_free(matrix, model, space, point.x, solver.derivative, nearby if symmetric else None)
 

@@ -13,6 +13,7 @@ from jaxqn._algebra.pytrees import Frozen
 from jaxqn._algebra.vectors import Rows
 from jaxqn._checks import real_scalar
 from jaxqn._problems.problem import ConstraintPair
+from jaxqn._status import Status
 
 Sides = tuple[np.ndarray, np.ndarray]
 
@@ -147,7 +148,7 @@ class Objective:
     def __init__(self, fun: Any, jac: Any, args: tuple[Any, ...], differences: Differences) -> None:
         self._fun = Function("`fun`", fun, args)
         self.jac = None if jac is True else _derivative("`jac`", jac, args, differences)
-        self.nfev, self.njev, self._eps = 0, 0, 0.0
+        self.nfev = self.njev = 0
 
     @property
     def differences(self) -> Differences | None:
@@ -158,14 +159,17 @@ class Objective:
         """The most that one evaluation adds to `nfev`."""
         return 1 if self.differences is None else 1 + self.differences.cost
 
-    def is_noisy(self, x: np.ndarray, maxfun: int) -> bool:
-        """Whether fourth differences of f show that its first ones mean nothing."""
-        if self.differences is None or self.differences.scheme == "cs" or self.nfev + 7 > maxfun:
-            return False
-        self.nfev += 7
-        step = self.differences.ends(x, self._eps)[0] - x
-        f = [float(real_scalar(self._fun(x + share * step))) for share in np.linspace(0, 1, 7)]
-        return abs(np.diff(f, 4)).max() > 0.1 * max(1, abs(f[0])) * np.linalg.norm(step) > 0
+    def after_small_decrease(self, x: np.ndarray, maxfun: int) -> Status:
+        """Fourth differences of f may show that its first ones mean nothing."""
+        if self.differences is None or self.differences.scheme == "cs":
+            return Status.SMALL_DECREASE
+        if self.nfev + 7 > maxfun:
+            return Status.MAXFUN
+        self.nfev, f = self.nfev + 7, real_scalar(self._fun(x))
+        step = self.differences.ends(x, float(np.finfo(f.dtype).eps))[0] - x
+        values = np.array([f, *(real_scalar(self._fun(x + k / 6 * step)) for k in range(1, 7))], float)
+        is_noisy = abs(np.diff(values, 4)).max() > 0.1 * max(1, abs(f)) * np.linalg.norm(step) > 0
+        return Status.NO_PROGRESS if is_noisy else Status.SMALL_DECREASE
 
     def __call__(self, x: np.ndarray) -> tuple[Any, Any]:
         self.nfev += 1
@@ -173,7 +177,7 @@ class Objective:
             f = real_scalar(self._fun(x))
             if not np.isfinite(f):
                 return f, np.full_like(x, np.nan)
-            self.nfev, self._eps = self.nfev + self.differences.cost, float(np.finfo(f.dtype).eps)
+            self.nfev += self.differences.cost
             g = self.differences.jacobian(self._fun, x, f)
         elif callable(self.jac):
             f, g = real_scalar(self._fun(x)), self.jac(x)

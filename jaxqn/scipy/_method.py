@@ -181,11 +181,10 @@ class Run:
             evaluation = self._evaluated(x := np.array(solve.trial.blocks[0]))
             if solve.tell(evaluation) and self._is_stopped_at(x, float(evaluation.value)):
                 return State(solve.state), Status.STOPPED
-        if solve.status == Status.SMALL_DECREASE and self.objective.is_noisy(
-            np.array(State(solve.state).x), options.maxfun
-        ):
-            return State(solve.state), Status.NO_PROGRESS
-        return State(solve.state), Status(solve.status)
+        state, status = State(solve.state), Status(solve.status)
+        if status == Status.SMALL_DECREASE:
+            status = self.objective.after_small_decrease(np.array(state.x), options.maxfun)
+        return state, status
 
     def _evaluated(self, x: np.ndarray, told: Any = None) -> Evaluation:
         f, g = self.objective(x)

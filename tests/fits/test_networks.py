@@ -27,6 +27,9 @@ def test_auto_goes_dense_only_where_that_pays():
     assert not is_dense(lambda x: jaxqn.minimize(loss, x, bounds=(-9, 9)), WEIGHTS)
     assert not is_dense(lambda x: jaxqn.minimize(lambda x: jnp.cosh(x).sum(), x), x0)
     assert not is_dense(lambda x: jaxqn.minimize(lambda x: jnp.logaddexp(0, design @ x).sum(), x), x0)
+    stencil = lambda x: sum(jnp.sum(jnp.sin(x - jnp.roll(x, k)) ** 2) for k in range(1, 9))  # some 150 numbers each
+    assert is_dense(lambda x: jaxqn.minimize(stencil, x), np.zeros(101))
+    assert not is_dense(lambda x: jaxqn.minimize(stencil, x), np.zeros(1000))
 
 
 @pytest.mark.parametrize(("lanes", "expected"), [(10, True), (100, False)])

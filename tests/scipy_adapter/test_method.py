@@ -380,3 +380,9 @@ def test_noise_that_swamps_the_differences_gives_no_success(noise, eps, succeeds
         noisy = lambda x: rosen(x) + noise * random.normal()  # noqa: B023
         found = jaxqn.scipy.method(noisy, random.uniform(-1, 1, 3), eps=eps)
         assert found.success == succeeds and (rosen(found.x) < 1e-2 or "noisy" in found.message)
+
+
+def test_a_small_decrease_is_no_success_until_the_noise_has_been_measured():
+    whole = jaxqn.scipy.method(rosen, np.zeros(3))
+    cut = jaxqn.scipy.method(rosen, np.zeros(3), maxfun=whole.nfev - 1)
+    assert whole.message.startswith("SMALL_DECREASE") and cut.message.startswith("MAXFUN") and not cut.success

@@ -271,12 +271,14 @@ TRAININGS = {
 
 
 def write_solves(folder):
-    folder.mkdir()
-    readings = {}
+    folder.mkdir(exist_ok=True)
+    record = FOLDER / READ_BY[FORMAT]
+    readings = dict(np.load(record)) if record.exists() else {}
     for name, case in SOLVES[FORMAT].items():
-        np.savez_compressed(folder / f"{name}.npz", **jaxqn.export_state(state := case.paused()))
-        readings |= {f"{FORMAT}/{name}/{key}": value for key, value in case.readings(state).items()}
-    np.savez_compressed(FOLDER / READ_BY[FORMAT], **readings)
+        if not (path := folder / f"{name}.npz").exists():
+            np.savez_compressed(path, **jaxqn.export_state(state := case.paused()))
+            readings |= {f"{FORMAT}/{name}/{key}": value for key, value in case.readings(state).items()}
+            np.savez_compressed(record, **readings)
 
 
 def write_training(path, case):
@@ -287,8 +289,7 @@ def write_training(path, case):
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    if not (folder := FOLDER / f"format-{FORMAT}").exists():
-        write_solves(folder)
+    write_solves(FOLDER / f"format-{FORMAT}")
     for name, case in TRAININGS.items():
         if not (path := training_path(name)).exists():
             write_training(path, case)
