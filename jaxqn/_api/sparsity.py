@@ -68,9 +68,7 @@ def _detected(program: Program, rows: Hoisted, shape: tuple[int, int], given: Ar
     """At x and around it, inside the bounds that are known. Random numbers stand in for all that is traced."""
     random, space, box = np.random.default_rng(0), given.problem.space, given.problem.given_box
     used = {id(var) for equation in rows.jaxpr.eqns for var in equation.invars}
-
-    def stand_in(leaf: Any) -> Any:
-        return random.uniform(0.5, 1, leaf.shape) if is_traced(leaf) else leaf
+    stand_in = lambda leaf: random.uniform(0.5, 1, leaf.shape) if is_traced(leaf) else leaf
 
     def known(leaf: Any, is_used: bool = True) -> Any:
         if not is_traced(leaf):

@@ -95,9 +95,7 @@ def tell(
     if own.problem.form.kind != "minimisation":
         raise TypeError("`tell` takes the state of a minimisation. Go on with a root or a fit by `step` or `resume`.")
     if own.problem.pattern is not None:
-        raise TypeError(
-            "`tell` takes dense Jacobians. Go on with a solve that has `jac_sparsity` by `step` or `resume`."
-        )
+        raise TypeError("`tell` takes dense Jacobians. With `jac_sparsity`, go on by `step` or `resume`.")
     if own.problem.form.has_aux and isinstance(value, tuple):
         value, aux = value
     jac = own.problem.space.arrays(gradient, "The gradient")

@@ -105,10 +105,7 @@ MOST_REFINEMENTS = 4
 
 def products(matrix: Map, space: Space, Z: Array) -> Array:
     """The matrix times each column of Z. Batches keep the memory of many products within that of a direct solve."""
-
-    def product(column: Array) -> Array:
-        return space.flatten(matrix(space.unflatten(column)))
-
+    product = lambda column: space.flatten(matrix(space.unflatten(column)))
     return (jax.vmap(product)(Z.T) if len(Z) <= DIRECT_LIMIT else lax.map(product, Z.T, batch_size=DIRECT_LIMIT)).T
 
 

@@ -66,6 +66,10 @@ class Condition:
     def free(self, v: Vector) -> Vector:
         return v if self.sides is None else where(self.sides.equals(0), v, 0)
 
+    @property
+    def is_free(self) -> Array:
+        return self.problem.space.flatten(self.free(self.point.x.ones_like())) > 0
+
     def tangential(self, v: Vector) -> Vector:
         return self.active.projected(self.point, v)
 

@@ -56,9 +56,8 @@ class Likelihood(Record):
             if not callable(of):
                 raise TypeError(f"`of` must be a function of x, such as `lambda x: x[0] / x[1]`; not {of!r}.")
             flat = jax.ShapeDtypeStruct((space.size,), space.dtype)
-            _, quantities, shapes = hoist(
-                lambda x: checked_arrays(of(problem.tree(space.unflatten(x))), "of"), flat, ()
-            )
+            of_flat = lambda x: checked_arrays(of(problem.tree(space.unflatten(x))), "of")
+            _, quantities, shapes = hoist(of_flat, flat, ())
             if (space := Space.of_shapes(shapes, "of(x)")).size > DENSE_LIMIT:
                 raise ValueError(f"`of` may give {DENSE_LIMIT} numbers at most, and gives {space.size}.")
         form = problem.form._replace(has_jacobian=problem.f_scale is not None)
@@ -74,11 +73,14 @@ class Likelihood(Record):
     def x(self) -> Array:
         return self.state.problem.space.flatten(self.state.point.x)
 
+    def values(self, x: Array) -> Array:
+        return x if self.of is None else flatten(self.of(x), x.dtype)
+
     def quantities(self, x: Array, weights: Array | None = None) -> tuple[Array, Array]:
         """Their values and their Jacobian; or those of some combinations. What is not used need not be finite."""
 
         def flat(x: Array) -> Array:
-            values = x if self.of is None else flatten(self.of(x), x.dtype)
+            values = self.values(x)
             return values if weights is None else matvec(weights, jnp.where(weights.any(axis=0), values, 0))
 
         return flat(x), weights if self.of is None and weights is not None else jax.jacfwd(flat)(x)
@@ -92,7 +94,7 @@ class Likelihood(Record):
         if is_released:
             condition.release()
         if (fit := self.function(state.point.x).fit) is not None:
-            free, loss = space.flatten(condition.free(state.point.x.ones_like())) > 0, state.problem.form.loss
+            free, loss = condition.is_free, state.problem.form.loss
             return (of_known_errors if self.absolute_sigma else of_residuals)(fit, free, loss, G)
         known, inverse = (Inputs(self.function, state.problem.given_box, None), condition.active.multipliers), None
         if G is not None:
@@ -167,7 +169,7 @@ ABOUT_SCALE = (
 def _covariance(fit: Likelihood) -> Covariance:
     fit = lax.stop_gradient(fit)
     if fit.state.problem.is_sparse:
-        flat, G = jax.linearize(lambda x: x if fit.of is None else flatten(fit.of(x), x.dtype), fit.x)
+        flat, G = jax.linearize(fit.values, fit.x)
         return fit.factor(is_released=False, G=G).covariance(fit.space, fit.name, flat)
     values = (fit.x,) if fit.of is None else fit.quantities(fit.x)
     return fit.factor(is_released=False).covariance(fit.space, fit.name, *values)

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqn._implicit.rule import Condition
 from jaxqn._inference.likelihood import covariance
 from jaxqn._inference.regions import GIVEN, Contour, Edge, Intervals, edge_of, intervals
-from jaxqn._results.covariance import Covariance, free_entries, of_jacobian
+from jaxqn._results.covariance import Covariance, of_jacobian
 from jaxqn._results.result import Result, solver_state
 from jaxqn._status import Status
 
@@ -118,8 +119,7 @@ def _draw_contour(edge: Edge, panel: Any, style: dict[str, Any]) -> Any:
 
 
 def _draw_convergence(result: Result, axes: Any, style: dict[str, Any]) -> None:
-    trace = result.trace
-    assert trace is not None
+    trace: Any = result.trace
     nfev, fun, norm = (np.reshape(a, (-1, a.shape[-1]))[:MOST_LANES] for a in (trace.nfev, trace.fun, trace.grad_norm))
     state, labels = solver_state(result.state), ("‖F‖₂", "‖F‖∞")
     if not state.problem.is_root:
@@ -149,7 +149,7 @@ def _draw_fit(result: Result, axes: Any, model: Any, data: Any, covariance: Cova
     if covariance is None and result.rank is None:
         raise ValueError("This result holds no dense Jacobian. For the band, pass `covariance`=jaxqn.covariance(...).")
     grid, x = np.linspace(np.nanmin(t), np.nanmax(t), POINTS), space.flatten(state.point.x)
-    covariance = covariance or of_jacobian(fit, free_entries(state), fit.r.size).covariance(space, "x", x)
+    covariance = covariance or of_jacobian(fit, Condition(state).is_free, fit.r.size).covariance(space, "x", x)
 
     def curve(x: jax.Array) -> jax.Array:
         return jnp.broadcast_to(model(state.problem.tree(space.unflatten(x)), grid), grid.shape)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.numpy.linalg import norm
 from jax.scipy.special import ndtri
 
 from jaxqn._algebra.matrices import cholesky_solve, dot, epsilon, inverse_or_one, is_positive, matmul, matvec, one_hot
@@ -226,7 +227,7 @@ def model_step(goal: Goal, at: Sample, Z: Array, sides: Array, tilt: Array) -> S
             vectors, parts = vectors + matmul(change.T, held), parts + change
         normal, g_free, a_free = vectors
         room = 2 * (1 - at.F - dot(g, normal)) - dot(normal, normal) + dot(g_free, g_free)
-        slope, length = jnp.sqrt(jnp.maximum(room, 0)), jnp.maximum(jnp.linalg.norm(a_free), least)
+        slope, length = jnp.sqrt(jnp.maximum(room, 0)), jnp.maximum(norm(a_free), least)
         moves, mu = length > least, slope / length
         u, pushes = normal - g_free + moves * mu * a_free, parts[:, 0] - parts[:, 1] + mu * parts[:, 2]
         is_blocked = ~moves & (room > 0)  # then μ is infinite
@@ -300,7 +301,7 @@ def _one_pass(flow: Lanes, profile: Profile, search: Search, live: Array) -> tup
     accepted = (accepted | first) & jnp.isfinite(new.F + jnp.sum(new.g) + jnp.sum(new.rows) + jnp.sum(new.gradients))
     at, Z, step = select(accepted, (new, Z, step), (old, search.Z, search.step))
 
-    share, (lower, upper) = jnp.where(accepted, jnp.fmin(1, 4 / jnp.linalg.norm(step.u)), search.share / 4), profile.box
+    share, (lower, upper) = jnp.where(accepted, jnp.fmin(1, 4 / norm(step.u)), search.share / 4), profile.box
     trial = jnp.clip(at.x + share * matvec(Z, step.u), lower, upper)
     if profile.fit.state.problem.box.is_given:  # an entry that has met its bound is that bound itself
         sides = jnp.where(share == 1, step.sides[-at.x.size :], 0)
@@ -331,7 +332,7 @@ def _verdict(profile: Profile, search: Search) -> tuple[End, Array]:
     is_lower = is_met[len(goal.weights) - 1 :].all() & (at.F + 3 * noise + TOLERANCE * lengths[0] < -SIGNIFICANT)
     distance, mu = at.rows[0] - goal.centre, step.multipliers[0]
     span, most = mu * abs(distance), jnp.minimum(3 * noise, 0.1)
-    is_found = (jnp.linalg.norm(step.u) <= TOLERANCE * step.slope + most) & (mu > 0)
+    is_found = (norm(step.u) <= TOLERANCE * step.slope + most) & (mu > 0)
     is_found &= (abs(1 - at.F) <= 3 * TOLERANCE + most) & (lengths[1] <= 10 * (TOLERANCE + most))
     is_sharp = noise < 2 * SIGNIFICANT * jnp.maximum(span, mu * goal.error)
 

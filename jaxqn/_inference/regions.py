@@ -240,7 +240,7 @@ def _edge(
 def _summary(profile: Profile, tail: Array, ends: End, points: Array, shape: tuple[int, ...]) -> Edge:
     """A lower minimum voids every end."""
     fit, is_lower = profile.fit, ends.status == Status.LOWER_MINIMUM.value
-    value, lowest = fit.quantities(fit.x)[0], jnp.where(is_lower.any(), ends.x[jnp.argmax(is_lower)], fit.x)
+    value, lowest = fit.values(fit.x), jnp.where(is_lower.any(), ends.x[jnp.argmax(is_lower)], fit.x)
     status = jnp.where(is_lower.any(), Status.LOWER_MINIMUM.value, ends.status).reshape(shape)
     points = jnp.where(is_lower.any(), jnp.nan, points)
     return Edge(fit.space, fit.state.problem.space, fit.name, 1 - tail, profile.radius, value, lowest, points, status)
@@ -266,7 +266,7 @@ def _intervals(fit: Likelihood, function: Hoisted, tail: Array) -> Edge:
         ends = lax.map(end, (places, signs, last[0]), batch_size=lanes_for(2 * k, fit.x))
         is_found = _is_found(ends.status)
         points = jnp.vstack([jnp.where(is_found[:, None], ends.x, fit.x[None]), fit.x, profile.inside])
-        values = jax.vmap(lambda x: fit.quantities(x)[0])(points)
+        values = jax.vmap(fit.values)(points)
         values = signs[None] * values[:, places]
         own, most = jnp.diag(values), jnp.nanmax(values, axis=0)
         is_refuted = is_found & ~(most - own <= SIGNIFICANT * (most + jnp.roll(most, k)) + 4 * fit.space.eps * abs(own))
@@ -321,7 +321,7 @@ def _contour(count: int, fit: Likelihood, function: Hoisted, tail: Array) -> Edg
         # Once an extreme point is missing, the others have no place.
         status = jnp.max(jnp.where((places < jnp.minimum(i, 4)) & ~is_found, ends.status, profile.status))
         end = find_end(profile._replace(status=status), jnp.stack([outward, along]), dot(along, middle)[None], start)
-        point = jnp.where(_is_found(end.status), fit.quantities(end.x)[0], middle)
+        point = jnp.where(_is_found(end.status), fit.values(end.x), middle)
         ends = End(ends.x.at[i].set(end.x), ends.status.at[i].set(end.status))
         return ends, points.at[i].set(point), following.at[before].set(i).at[i].set(after)
 

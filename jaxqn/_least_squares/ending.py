@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.numpy.linalg import norm
 
 from jaxqn._algebra.matrices import dot, matvec, or_one
 from jaxqn._algebra.pytrees import Record
@@ -119,10 +120,10 @@ def room(at: Scaled, q: Array, context: Context) -> Any:
 
 def status_at(state: LMState, at: Scaled, spectrum: Any, has_not_moved: Array, context: Context) -> tuple[Array, Array]:
     """Also whether nothing is left to gain. No test depends on units."""
-    eps, r_size, terms_size = context.eps, jnp.linalg.norm(at.r), jnp.linalg.norm(at.terms)
+    eps, r_size, terms_size = context.eps, norm(at.r), norm(at.terms)
     q, promise = spectrum.newton, spectrum.promise
     # An entry that creeps to 0, as at a singular solution, is measured against what it has been.
-    creeps = jnp.linalg.norm(q) >= 0.1 * jnp.linalg.norm(state.s / at.to_x)
+    creeps = norm(q) >= 0.1 * norm(state.s / at.to_x)
     floor = jnp.where(creeps, 1e-3 * eps ** (2 / 3), eps**2).astype(q.dtype) * state.largest
     is_short = abs(at.to_x * q) <= eps ** (2 / 3) * abs(at.x) + floor
     # Rounding x leaves about ε/4 of the terms. On the way to a singular solution, J loses its rank before that.
@@ -134,7 +135,7 @@ def status_at(state: LMState, at: Scaled, spectrum: Any, has_not_moved: Array, c
     slope = jnp.max(jnp.where(at.free, abs(times(at.columns, at.r)), 0))
     is_level = slope <= jnp.maximum(eps ** (1 / 3) * r_size, 40 * eps * terms_size) + jnp.sqrt(MOST_LOST * at.rounding)
     # The promise counts as far as the step stays in the box. Near a loss of rank, only for a step as long as x.
-    share = jnp.fmin(1, jnp.where(state.has_fallen, jnp.linalg.norm(state.largest / at.to_x) / jnp.linalg.norm(q), 1))
+    share = jnp.fmin(1, jnp.where(state.has_fallen, norm(state.largest / at.to_x) / norm(q), 1))
     share = jnp.minimum(share, room(at, q, context))
     # A promise that the rounding of r cannot have made is true, even if the rounding of f hides every step towards it.
     of_rounding = 0.5 * (MOST_LOST * eps * terms_size) ** 2 * min(1, q.size / at.r.size)
@@ -214,7 +215,7 @@ def second_look(
 
 def _perturbed(state: LMState, at: Scaled, spectrum: SVD, along: Array) -> Array:
     """Each entry alone would change r by a share of ‖r‖, or itself by that share if that is less."""
-    by_r = jnp.where(state.D > 0, jnp.linalg.norm(at.r), jnp.inf)
+    by_r = jnp.where(state.D > 0, norm(at.r), jnp.inf)
     by_x = jnp.where(state.largest > 0, state.largest, jnp.where(state.D > 0, jnp.inf, 1)) / at.to_x
     share = jnp.where(state.has_fallen, PERTURBATION / len(at.x) ** 0.5, PERTURBATION).astype(at.x.dtype)
     q = jnp.where(at.free, share * jnp.minimum(by_r, by_x) * random_like(at.x), 0)

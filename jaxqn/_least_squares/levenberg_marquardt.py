@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.numpy.linalg import norm
 from jax.scipy.linalg import solve_triangular
 
 from jaxqn._algebra.matrices import dot, epsilon, matmul, or_one
@@ -176,7 +177,7 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
         change = fit.weighted(state.change) / D[:, None]
         is_curved = jax.tree.leaves(change)[0].any()
         is_faint = (dot(terms, terms) < 2 * f / r.size) & terms.any() & is_curved
-        rounding = 4 * context.eps * (f + jnp.linalg.norm(r * terms))
+        rounding = 4 * context.eps * (f + norm(r * terms))
         return Scaled(x, unit, unit / D, columns, r, f, terms, free, rounding, change, is_curved, is_faint)
 
     def _step(
@@ -184,7 +185,7 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
     ) -> tuple[Array, Prediction]:
         q = spectrum.step(damping)
         q += jnp.where(context.first, _unevenness(spectrum, q), 0)
-        length = jnp.linalg.norm(q if model.metric is None else model.metric * q)
+        length = norm(q if model.metric is None else model.metric * q)
         if context.problem.box.is_given:
             box = [self.space.flatten(side) for side in context.problem.box.limits(self.space.unflatten(at.x))]
             lower, upper = (side / at.to_x for side in box)
@@ -206,8 +207,8 @@ def _factored(model: LinearModel, at: Scaled, radius: Array, is_wary: Array, con
     if model.c.size < at.x.size:
         return with_svd(None)
     plain = SVD.undamped(model)
-    is_regular = jnp.linalg.norm(plain.Vt) * jnp.linalg.norm(model.R) < 0.1 * context.eps**-0.5
-    is_easy = is_regular & at.free.all() & (jnp.linalg.norm(plain.step(0)) <= radius) & ~is_wary
+    is_regular = norm(plain.Vt) * norm(model.R) < 0.1 * context.eps**-0.5
+    is_easy = is_regular & at.free.all() & (norm(plain.step(0)) <= radius) & ~is_wary
     return context.flow.cases((plain, jnp.zeros_like(radius)), (~is_easy & context.live, with_svd))
 
 
@@ -219,12 +220,12 @@ def _in_metric(model: LinearModel, plain: SVD, radius: Array, context: Context) 
         # What a poor metric has lost in rounding, Newton's step still has.
         return select((damping == 0) & (spectrum.promise < 0.5 * plain.promise), plain, spectrum), damping
 
-    is_same = (jnp.linalg.norm(model.metric * plain.newton) <= radius) & (jnp.sum(plain.sigma > 0) == plain.free.sum())
+    is_same = (norm(model.metric * plain.newton) <= radius) & (jnp.sum(plain.sigma > 0) == plain.free.sum())
     return context.flow.cases((plain, jnp.zeros_like(radius)), (~is_same & context.live, with_svd))
 
 
 def _unevenness(spectrum: SVD, q: Array) -> Array:
     """It is small beside q, both as it is and in what it does to the model. It leaves flat directions alone."""
-    image = jnp.linalg.norm(spectrum.sigma * spectrum.coordinates(q))
-    sizes = jnp.where(spectrum.sigma > 0, jnp.minimum(jnp.linalg.norm(q), image / spectrum.sigma), 0)
+    image = norm(spectrum.sigma * spectrum.coordinates(q))
+    sizes = jnp.where(spectrum.sigma > 0, jnp.minimum(norm(q), image / spectrum.sigma), 0)
     return spectrum.combine(UNEVEN / len(q) ** 0.5 * sizes * random_like(q))

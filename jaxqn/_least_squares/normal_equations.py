@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.numpy.linalg import norm
 from jax.scipy.sparse.linalg import cg
 
 from jaxqn._algebra.matrices import dot, epsilon
@@ -48,7 +49,7 @@ class SparseModel(NamedTuple):
         damping, lengths = damping * self.w**2, self.columns.lengths()
         factor = GramFactor.of(self.columns, damping + least_damping(epsilon(g)) * lengths**2, free)
         # To solve for what is below the rounding of g would only make steps along singular directions.
-        rounding = epsilon(g) * jnp.linalg.norm(self.columns.scaled(r).values)
+        rounding = epsilon(g) * norm(self.columns.scaled(r).values)
         q = -_refined(factor, self.columns, damping, g, rounding)
         # The most that can be had along q. Where the factor has cut q short, that is far more than q itself gains.
         promise = 0.5 * jnp.nan_to_num(dot(g, q) / column_lengths(self.columns.combine(q)[None])[0]) ** 2
@@ -72,14 +73,14 @@ class SparseModel(NamedTuple):
             last, damping, passes = carry
             length, is_first = column_lengths((w * last.q)[None])[0], passes == 0
             u = w * w * last.q / length
-            slope = dot(u, _refined(last.factor, self.columns, damping * w**2, u, 0.1 * jnp.linalg.norm(u)))
+            slope = dot(u, _refined(last.factor, self.columns, damping * w**2, u, 0.1 * norm(u)))
             damping += jnp.where(is_first, 0, (length / radius - 1) / slope)
             new = self.factored(0 * last.q, free, damping)
             undamped = select(is_first, self._probed(new), last)
             return undamped._replace(factor=new.factor, q=new.q), damping, passes + 1
 
         def is_long(carry: tuple[NormalEquations, Array, Array]) -> Array:
-            return (carry[2] == 0) | ((jnp.linalg.norm(w * carry[0].q) > 1.1 * radius) & (carry[2] < 30))
+            return (carry[2] == 0) | ((norm(w * carry[0].q) > 1.1 * radius) & (carry[2] < 30))
 
         w, zero, blank = self.w, 0 * self.g, GramFactor.blank(self.columns.pattern, radius.dtype)
         start = NormalEquations(blank, zero[0], zero, zero, (zero[:2], jnp.stack([zero, zero])), zero, free)

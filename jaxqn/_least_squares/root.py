@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.numpy.linalg import norm
 
 from jaxqn._algebra.matrices import dot, inverse_or_one, matmul
 from jaxqn._algebra.pytrees import fori_loop
@@ -49,7 +50,7 @@ class RootStepper(FitStepper):
 
     def _noted(self, state: LMState, at: Scaled, spectrum: Any, uses_S: Array, context: Context) -> LMState:
         """A step tells nothing if it leaves most of F, and more than its rounding."""
-        norm, q = jnp.linalg.norm, spectrum.newton
+        q = spectrum.newton
         tells = norm(at.r + combined(q, at.columns)) <= jnp.maximum(0.5 * norm(at.r), 2 * context.eps * norm(at.terms))
         distance = jnp.nan_to_num(norm(q) / norm(state.largest / at.to_x))
         return state._replace(distance=jnp.where(tells, distance, jnp.inf))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.numpy.linalg import norm
 
 from jaxqn._algebra.matrices import dot, epsilon, matmul, matvec, or_one, secular_root
 from jaxqn._algebra.pytrees import Record, in_rounds
@@ -105,7 +106,7 @@ class SVD(NamedTuple):
     def damping(self, radius: Array) -> Array:
         """A λ at which the step is at most a tenth longer than the radius: Moré (1978), section 5."""
         a = self.sigma * self.c / radius
-        return jnp.where(jnp.linalg.norm(self.divided(a, 0)) > 1.1, secular_root(a, self.sigma**2, 1.1), 0)
+        return jnp.where(norm(self.divided(a, 0)) > 1.1, secular_root(a, self.sigma**2, 1.1), 0)
 
 
 def within_box(model: Any, spectrum: Any, damping: Array, q: Array, lower: Array, upper: Array) -> tuple[Array, Any]:
@@ -144,7 +145,7 @@ def acceleration(q: Array, s: Array, change: Array, columns: Array, spectrum: SV
     second_derivative = combined(t * (2 * q - t * s), change)
     # These are normal equations, whose rounding would swamp a direction with σ² below ε.
     e = -spectrum.solve(times(columns, second_derivative), damping + 10 * epsilon(q))
-    e *= jnp.minimum(1, MOST_BEND * jnp.linalg.norm(q) / jnp.linalg.norm(e))
+    e *= jnp.minimum(1, MOST_BEND * norm(q) / norm(e))
     return jnp.where(jnp.isfinite(e).all(), 0.5 * e, 0)
 
 

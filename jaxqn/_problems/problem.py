@@ -250,9 +250,7 @@ class Problem(Record):
         with advising(ValueError, "Reverse-mode differentiation does not work", advice):
             if form.kind != "minimisation":
                 return self._fit_at(rows, x)
-            evaluation = objective_at(
-                x, lambda arrays: fun(space.skeleton.fill(arrays, self.aside), *args), space, form
-            )
+            evaluation = objective_at(x, lambda own: fun(space.skeleton.fill(own, self.aside), *args), space, form)
             if not constraints.given:
                 return evaluation
             if self.pattern is None:

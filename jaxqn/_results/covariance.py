@@ -191,10 +191,6 @@ def of_known_errors(fit: Fit, free: Array, loss: str, G: Any = None) -> Factor:
     return factor._replace(Z=factor.Z * jnp.sqrt(square * jnp.mean(weights)) / slope, dispersion=square / slope)
 
 
-def free_entries(state: SolverState) -> Array:
-    return state.problem.space.flatten(Condition(state).free(state.point.x.ones_like())) > 0
-
-
 @jax.jit
 def rank_of(state: SolverState) -> Array:
-    return over_leading(lambda one: gauss_newton(one.point.fit, free_entries(one))[1], state.status.ndim)(state)
+    return over_leading(lambda one: gauss_newton(one.point.fit, Condition(one).is_free)[1], state.status.ndim)(state)

@@ -16,10 +16,10 @@ from jaxqn._algebra.vectors import where
 from jaxqn._checks import transferring
 from jaxqn._driver.state import SolverState
 from jaxqn._driver.watching import Trace, in_order
-from jaxqn._implicit.rule import Solution
+from jaxqn._implicit.rule import Condition, Solution
 from jaxqn._jax.control import over_leading
 from jaxqn._problems.constraints import VIOLATION_TOLERANCE
-from jaxqn._results.covariance import free_entries, rank_of
+from jaxqn._results.covariance import rank_of
 from jaxqn._status import Status
 from jaxqn._stopping.probes import COARSEST, GRADIENT_TOLERANCE
 from jaxqn._stopping.rules import PATIENCE, SecondOrderState
@@ -214,7 +214,7 @@ def message_of(state: SolverState) -> str:
     text = f"{status.name}: {_cause(state, status, f'The {_distance(state)}.')}"
     if form.kind == "least-squares" and not form.has_jacobian:
         text += " No Jacobian was formed: the sum was minimised by a method of `minimize`."
-    if state.success and _has_rank(state) and (rank := rank_of(state)) != (free := np.sum(free_entries(state))):
+    if state.success and _has_rank(state) and (rank := rank_of(state)) != (free := np.sum(Condition(state).is_free)):
         text += (
             f" The Jacobian has rank {rank} for {free} free entries, so x is not determined. Parameters are redundant, "
             "or had no effect even at the start; then start nearer to the answer."

@@ -4,7 +4,7 @@ Fletcher's second-order correction (1982) answers the Maratos effect. The subpro
 `plan` solves it, and the other methods ask for that.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -120,7 +120,7 @@ class SQP(Minimiser[SQPState]):
     memory: int
     learns_diagonal: bool
     max_trials: int | None = None
-    is_uneven: ClassVar[bool] = True
+    is_uneven = True
 
     def start(self, blank: Point, guess: Operator | None) -> SQPState:
         d, c = blank.x.zeros_like(), jnp.zeros_like(blank.constraints.c)

@@ -55,13 +55,11 @@ class Basis(Record):
 
     @staticmethod
     def start(x: Vector, guess: Operator | None) -> "Basis":
-        Z, shapes = Rows.zeros(x.size, x), jnp.full(x.size, Shape.UNKNOWN, jnp.int32)
+        Z, Y, shapes = Rows.zeros(x.size, x), Rows.zeros(x.size, x), jnp.full(x.size, Shape.UNKNOWN, jnp.int32)
         if isinstance(guess, Measured):
             Z, shapes = jax.tree.map(jnp.add, Z, guess.Z), jnp.where(guess.is_measured, Shape.CONVEX, shapes)
         zero, zeros = x.zeros_like(), jnp.zeros(x.size, x.dtype)
-        return Basis(
-            Z, Rows.zeros(x.size, x), zero, shapes, zeros, zeros, zeros, zeros[0], zero, zero, jnp.array(False)
-        )
+        return Basis(Z, Y, zero, shapes, zeros, zeros, zeros, zeros[0], zero, zero, jnp.array(False))
 
     @property
     def is_done(self) -> Array:

@@ -165,11 +165,9 @@ class Run:
 
     def _attempt(self, x0: np.ndarray) -> tuple[State, Status]:
         x0 = np.clip(x0, *self.box) if np.all(self.box[0] <= self.box[1]) else x0
-        bounded = not (np.isneginf(self.box[0]).all() and np.isposinf(self.box[1]).all())
+        bounds = None if np.isneginf(self.box[0]).all() and np.isposinf(self.box[1]).all() else self.box
         options, told = self.options, stacked(self.constraints, x0)
-        problem, own = checked_problem(
-            Form("minimisation"), x0, self.box if bounded else None, None, None, told[0].given
-        )
+        problem, own = checked_problem(Form("minimisation"), x0, bounds, constraints=told[0].given)
         problem = problem.returning(None, *told[0])
         limits = Limits.checked(x0.dtype, options.gtol, options.ftol, None, options.maxiter - self.nit, None)
         arguments = Arguments(options.solver(problem), own, limits, problem)

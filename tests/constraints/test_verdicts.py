@@ -83,3 +83,19 @@ def test_a_vertex_needs_no_probe():
         lambda x: x[0] + 2 * x[1], jnp.array([1.0, 0]), bounds=(0, 5), equality=lambda x: x.sum() - 1
     )
     assert found.status == Status.CONVERGED and found.nfev == 1
+
+
+def test_noise_in_a_constraint_does_not_keep_the_slopes_from_their_digits():
+    """Its terms cancel, and its multiplier is in the hundreds. So the Lagrangian has only five digits."""
+    random = np.random.default_rng(2)
+    M, b = (0.01 * random.normal(size=(30, 4))).astype("float32"), (0.07 * random.normal(size=30)).astype("float32")
+
+    def inequality(x):
+        r = M @ (x**2 - 1)
+        return 1e-4 - (jnp.sum((r + b) ** 2) - 2 * r @ b - b @ b)
+
+    starts = random.uniform(0.5, 1, (200, 4)).astype("float32")
+    found = jax.lax.map(lambda x0: jaxqn.minimize(lambda x: x @ x, x0, inequality=inequality), starts)
+    balanced = found.inequality_multipliers[:, None] * jax.vmap(jax.grad(inequality))(found.x)
+    assert found.success.all()
+    assert_allclose(found.jac, balanced, atol=1e-4)
