@@ -76,14 +76,11 @@ class Factor(NamedTuple):
     dispersion: Any = 1  # f over this is a negative log-likelihood
     spare: Any = None  # the degrees of freedom of that estimate
 
-    def determines(self, J: Array | None) -> Array:
-        """For each quantity, whether no singular direction moves it. J holds their gradients; None is for x itself."""
-        rows = jnp.diag(1 / self.weights) if J is None else J / self.weights[None, :]
-        moves = column_lengths(self.null if J is None else matmul(J, self.null))
-        return moves <= epsilon(self.Z) ** 0.25 * column_lengths(rows)
-
     def covariance(self, space: Space, name: str, values: Array, J: Array | None = None) -> Covariance:
-        Z, known = self.Z if J is None else matmul(J, self.Z), self.determines(J)
+        """Of quantities with the gradients J, or of x. One is known if no singular direction moves it."""
+        Z, moves = (each if J is None else matmul(J, each) for each in (self.Z, self.null))
+        gradients = jnp.diag(1 / self.weights) if J is None else J / self.weights[None, :]
+        known = column_lengths(moves) <= epsilon(Z) ** 0.25 * column_lengths(gradients)
         # Rows of length 1 give the correlation even where a variance would underflow.
         lengths = column_lengths(Z)
         rows = Z / or_one(lengths)[:, None]

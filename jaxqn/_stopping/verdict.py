@@ -145,8 +145,9 @@ def judge(
     has_progressed = has_fallen | ((decrease < 0.25 * check.decrease_least) & (check.rough == 0))
     has_progressed |= is_blind & (check.has_stalled == 0)
     idle = jnp.where(has_checked, jnp.where(has_progressed, 0, check.idle + 1), check.idle)
-    # Multipliers magnify the noise of the constraints, which hides far more than the slopes do. So one step follows.
-    is_idle = (was_newton if has_constraints and is_complete else has_checked) & (idle > 0)
+    # Multipliers magnify the noise of the constraints, but not that of the slopes. So a short step is still taken.
+    waits = has_constraints and is_complete and (idle == 1) & (facts.length < ROUGH_STEP_TOLERANCE)
+    is_idle = (idle > 0) & jnp.where(waits, was_newton, has_checked)
     is_hopeless = (idle + (check.rough > 0) >= MOST_IDLE) | (check.rough >= n)
 
     # Stuck: Newton's step does not use up the decrease that it predicts.
