@@ -98,6 +98,21 @@ def test_noise_and_redundant_columns_in_raw_units(model, redundant, noise):
     assert "false" not in verdicts and verdicts.count("right") >= 174
 
 
+@pytest.mark.parametrize(
+    ("model", "dtype", "numbers"),
+    [("poisson", "float64", (50, 3806)), ("growth", "float32", (147, 261, 952, 1797, 4119))],
+    ids=["poisson", "growth"],
+)
+def test_neither_noise_nor_a_distant_probe_passes_for_a_curvature(model, dtype, numbers):
+    solve = sweep_fits.solver(model, "auto", full_jit)
+    for k in numbers:
+        fit = designs.draw(
+            np.random.default_rng([77, k]), designs.DESIGNS[k % 6], model, 5, dtype, mean=k // 6 % 2, noise=1e-4
+        )
+        result = solve(np.zeros(5, dtype), fit)
+        assert result.success and fit.excess(result.x, model) < 0.1
+
+
 def test_redundant_columns_among_many_raw_ones_end_in_success():
     """The rounding of the slopes along the flat direction predicts a decrease that is not there."""
     solve = sweep_fits.solver("logistic", "auto")

@@ -90,10 +90,7 @@ def is_array_like(leaf: Any) -> bool:
 
 def with_arrays(tree: PyTree) -> PyTree:
     """The tree with a NumPy array for each array-like of numbers."""
-
-    def converted(leaf: Any) -> Any:
-        return array if is_array_like(leaf) and is_array(array := np.asarray(leaf)) else leaf
-
+    converted = lambda leaf: array if is_array_like(leaf) and is_array(array := np.asarray(leaf)) else leaf
     return jax.tree.map(converted, tree) if any(map(is_array_like, jax.tree.leaves(tree))) else tree
 
 

@@ -123,9 +123,7 @@ class Scaling(NamedTuple):
     uses_model: Array
 
     def maps(self, matrix: Map, model: Map) -> tuple[Map, Map]:
-        def preconditioner(v: Vector) -> Vector:
-            return where(self.uses_model, model(v / self.rows) / self.columns, v)
-
+        preconditioner = lambda v: where(self.uses_model, model(v / self.rows) / self.columns, v)
         return lambda v: self.rows * matrix(self.columns * v), preconditioner
 
 
@@ -242,10 +240,7 @@ def direct(matrix: Map, space: Space, x: Vector, residual: Vector) -> Inverse:
     # hide a move that is as large as x.
     hidden = jnp.max(matvec(abs(A_inv), abs(space.flatten(residual))))
     regular = kept.all() & (hidden <= 0.1 * jnp.maximum(1, x.max_norm()))
-
-    def times(factor: Array) -> Solve:
-        return lambda b: (space.unflatten(matvec(factor, space.flatten(b))), regular)
-
+    times = lambda factor: lambda b: (space.unflatten(matvec(factor, space.flatten(b))), regular)
     return times(A_inv), times(A_inv.T)
 
 

@@ -150,10 +150,7 @@ def _draw_fit(result: Result, axes: Any, model: Any, data: Any, covariance: Cova
         raise ValueError("This result holds no dense Jacobian. For the band, pass `covariance`=jaxqn.covariance(...).")
     grid, x = np.linspace(np.nanmin(t), np.nanmax(t), POINTS), space.flatten(state.point.x)
     covariance = covariance or of_jacobian(fit, Condition(state).is_free, fit.r.size).covariance(space, "x", x)
-
-    def curve(x: jax.Array) -> jax.Array:
-        return jnp.broadcast_to(model(state.problem.tree(space.unflatten(x)), grid), grid.shape)
-
+    curve = lambda x: jnp.broadcast_to(model(state.problem.tree(space.unflatten(x)), grid), grid.shape)
     values, slopes = np.asarray(curve(x)), np.asarray(jax.jacfwd(curve)(x), float)
     with np.errstate(invalid="ignore"):
         half = WIDTH * np.sqrt(np.sum(slopes @ np.asarray(covariance.matrix, float) * slopes, axis=1).clip(0))

@@ -90,10 +90,7 @@ class SparseModel(NamedTuple):
 def _refined(factor: GramFactor, columns: Sparse, damping: Any, b: Array, atol: Array) -> Array:
     """(JᵀJ + λI)⁻¹b. The factor damps small singular values, but conjugate gradients on J see down to some 30 ε."""
     is_kept, added = factor.scale > 0, damping + 1000 * epsilon(b) ** 2 * columns.lengths() ** 2
-
-    def matrix(v: Array) -> Array:
-        return jnp.where(is_kept, columns.products(columns.combine(v)) + added * v, 0)
-
+    matrix = lambda v: jnp.where(is_kept, columns.products(columns.combine(v)) + added * v, 0)
     first = factor.solve(b)
     first += factor.solve(b - matrix(first))
     v, _ = cg(matrix, jnp.where(is_kept, b, 0), first, tol=0, atol=atol, maxiter=100, M=factor.solve)

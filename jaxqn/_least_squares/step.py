@@ -115,8 +115,7 @@ def within_box(model: Any, spectrum: Any, damping: Array, q: Array, lower: Array
     def better(a: tuple[Array, SVD], b: tuple[Array, SVD]) -> tuple[Array, SVD]:
         return select(model.decrease(a[0]) > model.decrease(b[0]), a, b)
 
-    def is_outside(q: Array) -> Array:
-        return (q < lower) | (q > upper)
+    is_outside = lambda q: (q < lower) | (q > upper)
 
     def one_round(_: Array, last: Any) -> tuple[Any, Array]:
         q, free, best = last

@@ -192,9 +192,7 @@ class GramFactor(Record):
         return in_rounds(attempt, blank._replace(A=A, added=self.added, scale=self.scale))
 
     def forward(self, right: Array) -> Array:
-        def next_block(last: Array, each: tuple[Array, ...]) -> tuple[Array, Array]:
-            return (y := matmul(each[0], each[2] - matmul(each[1], last))), y
-
+        next_block = lambda last, each: (matmul(each[0], each[2] - matmul(each[1], last)),) * 2
         blocks = right.reshape(*self.left.shape[:2], *right.shape[1:])
         return lax.scan(next_block, 0 * blocks[0], (self.inverses, self.left, blocks))[1].reshape(right.shape)
 

@@ -118,7 +118,7 @@ class Probe(NamedTuple):
     long: Any = math.inf  # the least that was too long
     ratio: Any = math.nan  # of this trial to the last, if they can be compared
     curvature: Any = 0  # along the last trial
-    rise: Any = 0  # of f above its tangent there
+    rise: Any = 0  # of f above its tangent there, if f was about quadratic
     decrease: Any = 0  # the most that a trial has shown to be possible
     trials: Any = 0
 
@@ -183,6 +183,8 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     is_odd = (pair.error > abs(pair.sy) + soft) & (may_be_noise := rounding.may_be_noise(pair))
     is_noise = (is_convex & is_bent & may_be_noise) | (is_odd & (pair.error > 3 * abs(pair.slope)))
     is_noise = (is_noise & (local >= 0.5)) | (is_odd & (pair.error < LONG_SUM * (rounding.of_f - rounding.noise)))
+    # On the shortest probes, noise has a curvature of its own.
+    is_convex &= ~(is_bent & (probe.trials > 1) & (pair.error > 3 * (abs(pair.slope) + abs(pair.sy))))
 
     # With no length left to try, the direction is flat if a trial came near, and none has shown a decrease.
     steep = jnp.maximum(0, jnp.minimum(abs(slope), abs(pair.slope)) - slope_noise)
@@ -213,5 +215,5 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
         fitting = Reading(Shape.CONVEX, jnp.sqrt(own.terms), 0, 0, 1, False)
         reading, is_confirmed = jax.tree.map(functools.partial(jnp.where, fits), fitting, reading), is_confirmed | fits
     ratio = jnp.where(is_conjugate & is_finite & ~(is_soft & is_too_long), -stretch, jnp.nan)
-    probe = Probe(short, long, ratio, sy, rise, decrease, trials)
+    probe = Probe(short, long, ratio, sy, jnp.where(is_bent, jnp.nan, rise), decrease, trials)
     return probe, reading, is_confirmed, is_noise

@@ -199,7 +199,7 @@ def judge(
     is_outdated = has_missed & ((is_stuck & moved) | (decrease > floor) | is_blind)
     new = check._replace(
         decrease=jnp.where(facts.applies, decrease, check.decrease),
-        noise=jnp.where(is_positive(check.f_least - sizes.f - 300 * noise), 0, noise),
+        noise=jnp.where(is_positive(check.f_least - sizes.f - 300 * noise) & ~has_checked, 0, noise),
         phase=jnp.where(begins, Phase.PROBE, phase),
         travelled=jnp.where(is_outdated, jnp.inf, check.travelled),
         f_least=jnp.where(has_checked, jnp.minimum(sizes.f, check.f_least), check.f_least),
