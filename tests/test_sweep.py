@@ -113,6 +113,20 @@ def test_neither_noise_nor_a_distant_probe_passes_for_a_curvature(model, dtype, 
         assert result.success and fit.excess(result.x, model) < 0.1
 
 
+@pytest.mark.parametrize(
+    ("model", "n", "numbers"),
+    [("poisson", 7, (612, 812, 2224)), ("growth", 16, (524, 884, 908)), ("growth", 7, (1277,))],
+    ids=str,
+)
+def test_a_direction_that_noise_or_rounding_hides_is_not_flat(model, n, numbers):
+    solve = sweep_fits.solver(model, "auto", full_jit)
+    for k in numbers:
+        kind = {"mean": k // 6 % 2, "redundant": k // 24 % 2, "noise": 1e-3 * (k // 12 % 2)}
+        fit = designs.draw(np.random.default_rng([79, k]), designs.DESIGNS[k % 6], model, n, "float64", **kind)
+        result = solve(np.zeros(n), fit)
+        assert not result.success or fit.excess(result.x, model) < 0.1
+
+
 def test_redundant_columns_among_many_raw_ones_end_in_success():
     """The rounding of the slopes along the flat direction predicts a decrease that is not there."""
     solve = sweep_fits.solver("logistic", "auto")

@@ -59,10 +59,11 @@ class Pair(NamedTuple):
 
 
 class Rounding(NamedTuple):
-    """What the precision leaves of f near one point. All but the first three are changes of f."""
+    """What the precision leaves of f near one point. All but the first four are changes of f."""
 
     eps: float
     f: Array  # |f|
+    f_start: Array
     of_slope: Array  # the error to expect in gᵀs, over ‖Ds‖: in a sum, the terms of gᵢ add up to Dᵢ√f
     of_x: Array  # what rounding x adds
     noise: Array  # what has been seen beyond the rounding
@@ -83,7 +84,7 @@ class Rounding(NamedTuple):
         target = precision**0.5 * f + jnp.minimum(f, vanishing) + above_x + 100 * noise
         coarsest = COARSEST * f + eps**0.7 * sizes.f_start + of_x / eps**1.3
         target = jnp.where(target > 0, target, precision)
-        return Rounding(eps, f, of_slope, of_x, noise, of_f, floor, vanishing, target, coarsest)
+        return Rounding(eps, f, sizes.f_start, of_slope, of_x, noise, of_f, floor, vanishing, target, coarsest)
 
     def may_be_noise(self, pair: Pair) -> Array:
         """Whether a step's error could come from an inner solver or a coarse product. A kink gives at most ½sᵀy."""
@@ -180,7 +181,7 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     stretch = jnp.where(((stretch * length < short) | (stretch * length >= long)) & (long < jnp.inf), within, stretch)
 
     # No convex or concave f has so large an error. It is noise, unless a wrong slope or a distant bump may explain it.
-    is_odd = (pair.error > abs(pair.sy) + soft) & (may_be_noise := rounding.may_be_noise(pair))
+    is_odd = (is_rough := pair.error > abs(pair.sy) + soft) & (may_be_noise := rounding.may_be_noise(pair))
     is_noise = (is_convex & is_bent & may_be_noise) | (is_odd & (pair.error > 3 * abs(pair.slope)))
     is_noise = (is_noise & (local >= 0.5)) | (is_odd & (pair.error < LONG_SUM * (rounding.of_f - rounding.noise)))
     # On the shortest probes, noise has a curvature of its own.
@@ -189,7 +190,11 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     # With no length left to try, the direction is flat if a trial came near, and none has shown a decrease.
     steep = jnp.maximum(0, jnp.minimum(abs(slope), abs(pair.slope)) - slope_noise)
     decrease = jnp.fmax(probe.decrease, steep**2 / (steep + 2 * jnp.maximum(sy, 0)))
-    decrease = jnp.where(is_odd & is_too_long & ~is_noise & (pair.error < rounding.target), jnp.inf, decrease)
+    is_unclear = is_rough & is_too_long & ~is_noise
+    is_unclear &= pair.error < jnp.clip(COARSEST * rounding.f_start, rounding.coarsest, rounding.target)
+    # Noise may have spoilt an earlier row.
+    is_unclear |= (rounding.noise > 0) & ~is_soft & (pair.sy > rounding.target) & (sy < -0.5 * pair.sy)
+    decrease = jnp.where(is_unclear, jnp.inf, decrease)
     is_singular = (abs(pair.change) + f_noise + abs(by_values) / 2 <= least) & (span > 0)
     is_ignored = is_unseen & (pair.slope == 0) & (length >= size) & (probe.trials > 0)
     is_over = is_singular | is_ignored | ((long < jnp.where(is_too_long, 1.1, 3) * short) & ~is_noise)

@@ -172,7 +172,7 @@ def judge(
     # Once x has gone so far along a soft direction that its rounding shows in f, no later check would find that again.
     has_gone_far = (rounding.of_x > 10 * eps * f) & (f > 1e-3 * sizes.f_start)
     is_unresolved = eps * jnp.where(has_gone_far, check.condition_ever, check.condition * ~is_zero) > RESOLUTION
-    is_unresolved |= has_gone_far & (check.condition_ever > 0) & (rounding.of_x > 1e-3 * f)
+    is_unresolved |= has_gone_far & (check.condition_ever + check.flat > 0) & (rounding.of_x > 1e-3 * f)
     status = status_of(
         (facts.status == Status.INFEASIBLE.value, Status.INFEASIBLE),
         (facts.is_far & facts.is_feasible & (facts.outward > 1e-3 * fall) & (sizes.f < 0), Status.UNBOUNDED),
