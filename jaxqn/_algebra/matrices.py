@@ -93,9 +93,8 @@ def rotate(c: Array, s: Array, u: V, v: V) -> tuple[V, V]:
     return u * c + v * s, v * c - u * s
 
 
-# LAPACK stores a matrix by columns. Given Cᵀ, it needs no copy.
 def _forward_solve(C: Array, v: Array) -> Array:
-    """C⁻ᵀv."""
+    """C⁻ᵀv. LAPACK stores a matrix by columns, so given Cᵀ it needs no copy."""
     return solve_triangular(C.T, v, lower=True)
 
 

@@ -48,8 +48,7 @@ class DenseModel(Model[O, DenseState]):
         return DenseState(self.from_matrix(guess), jnp.array(False), state.diagonal), None
 
     def update(self, state: DenseState, secant: Secant) -> tuple[DenseState, Vector]:
-        space = self.space
-        s, y = space.flatten(secant.s), space.flatten(secant.y)
+        s, y = map(self.space.flatten, (secant.s, secant.y))
         sy, yy = dot(s, y), dot(y, state.diagonal * y)
         rescale, initial = state.fresh & secant.usable & has_curvature(sy, yy), sy / yy * state.diagonal
         H = select(rescale, self.from_diagonal(initial), state.H)

@@ -102,7 +102,7 @@ def algorithm_of(options: object, space: Space, is_sparse: bool = False) -> Any:
 def stepper_of(algorithm: Any, arguments: tuple[str, ...], max_trials: int | None) -> Stepper:
     """For a problem with these arguments."""
     options, entry = algorithm.options, entry_of(algorithm.options)
-    is_general = bool({"equality", "inequality"} & set(arguments))
+    is_general = {"equality", "inequality"} & set(arguments)
     if not isinstance(options, Method):
         return algorithm
     if is_general and "l1" in arguments:
@@ -114,9 +114,7 @@ def stepper_of(algorithm: Any, arguments: tuple[str, ...], max_trials: int | Non
     if set(arguments) <= {"fixed"}:
         return Line(algorithm, max_trials) if isinstance(algorithm, Model) else algorithm
     if getattr(options, "history_dtype", None):
-        raise ValueError(
-            "`history_dtype` cannot be used with `bounds`, `equality` or `inequality`, which need a full copy."
-        )
+        raise ValueError("`history_dtype` cannot be used with `bounds`, `equality` or `inequality`, which widen it.")
     if is_general:
         return SQP(algorithm.space, algorithm.options.memory, isinstance(options, ScaledBNS), max_trials)
     return TwoMetric(algorithm, max_trials)

@@ -74,7 +74,7 @@ class Bracket(Record):
     def idle(dtype: Any) -> "Bracket":
         """A search that accepts whatever it is told first, which is how a solve takes its start."""
         zero = jnp.zeros((), dtype)
-        return Bracket.start(zero, zero)._replace(trials=jnp.full((), RETURNING, jnp.int32))
+        return Bracket.start(zero, zero)._replace(trials=jnp.int32(RETURNING))
 
     @property
     def is_returning(self) -> Array:

@@ -39,10 +39,6 @@ class CompactOperator(Parts, Operator):
     left: Vector | None
     right: Vector | None
 
-    def masked(self, mask: Vector) -> "LowRank":
-        left, right = scaled(self.left, mask), scaled(self.right, mask)
-        return LowRank(self.space, left, right, self.scale, self.W, self.middle())
-
     def inverse(self) -> "CompactOperator":
         scale, K = self.scale, self.middle()
         free = None if self.left is None else abs(self.left).sign()
@@ -132,7 +128,8 @@ class Compact(Matrix[C], operator=CompactOperator):
             if isinstance(free, dict) or jnp.asarray(free).ndim != 1 or not first.size:
                 raise ValueError("`free` must be a mask of booleans shaped like x, or a 1-D array of indices.")
             return wrap(M.gathered(checked_indices(free, M.space.size)))
-        return wrap(M.masked(M.space.spread(M.space.arrays(free, "`free`"))))
+        mask = M.space.spread(M.space.arrays(free, "`free`"))
+        return wrap(LowRank(M.space, scaled(M.left, mask), scaled(M.right, mask), M.scale, M.W, M.middle()))
 
     def inverse(self) -> "Compact":
         """M⁻¹, by Woodbury's identity, in O(m²n). After `restrict`, the inverse on the free entries."""

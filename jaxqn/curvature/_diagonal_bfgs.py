@@ -127,7 +127,7 @@ def _shrunk(a: Array) -> Array:
     return (bits - (bits >> 7) - (bits >> 9) + one).view(jnp.float32).astype(a.dtype)
 
 
-# His value: one update lowers the model's curvature along s to no less than this share.
+# Powell's value: one update lowers the model's curvature along s to no less than this share.
 LEAST_CURVATURE = 0.2
 
 

@@ -45,8 +45,7 @@ class Operator(Record):
         return matmul(A.T, jax.vmap(lambda j: self.space.take(self.column(j).blocks, indices), out_axes=1)(indices), A)
 
     def apply_flat(self, columns: Array) -> Array:
-        space = self.space
-        return jax.vmap(lambda v: space.flatten(self.apply(space.unflatten(v))), 1, 1)(columns)
+        return jax.vmap(lambda v: self.space.flatten(self.apply(self.space.unflatten(v))), 1, 1)(columns)
 
     def unit_vector(self, j: Array) -> Vector:
         return self.space.unflatten(jnp.zeros(self.space.size, self.space.dtype).at[j].set(1))
