@@ -89,7 +89,8 @@ def test_each_platform_gets_its_own_form(shape, method, devices, monkeypatch):
         assert text.count("stablehlo.while") == 1
         assert not re.search("bitcast_convert.*f64", text)
     text, has_kernels = exported("cpu"), devices == 1 and shape != (10**5,) and jax.__version_info__ >= (0, 12)
-    assert "HIGHEST" not in text and (text.count("stablehlo.while") == 2) == has_kernels
+    # One problem has a loop of routine passes and one for its check, inside its own. A batch has one for its lanes.
+    assert "HIGHEST" not in text and (text.count("stablehlo.while") == (2 if shape[1:] else 3)) == has_kernels
 
 
 @pytest.mark.float64

@@ -93,6 +93,23 @@ def test_roots_and_fits_and_their_derivatives(method, dtype):
     assert_allclose(slopes, expected, rtol=0.01, atol=0.01)
 
 
+@pytest.mark.parametrize("method", ["broyden", "multisecant"])
+@pytest.mark.parametrize(("dtype", "spread", "most"), [("float64", 6, 1e-6), ("float32", 5, 0.03)])
+def test_neither_old_slopes_nor_a_tiny_unknown_excuse_an_equation(method, dtype, spread, most):
+    """The best point changes by the weighted norm, and x may then be far larger than where the slopes were seen."""
+
+    def solve(data):
+        A, root, u, of_rows = data
+        found = jaxqn.root(lambda x: of_rows * equations(x / u, A, root), 0 * u, method=method, maxfun=400)
+        return equations(found.x / u, A, root), found.success
+
+    random = np.random.default_rng(1)
+    A, root = np.eye(4) + 0.2 * random.normal(size=(1000, 4, 4)), random.uniform(0.5, 2, (1000, 4))
+    data = A, root, *10 ** random.uniform(-spread, spread, (2, 1000, 4))
+    F, success = jax.device_get(jax.lax.map(solve, tuple(each.astype(dtype) for each in data)))
+    assert success.mean() > 0.9 and np.abs(F[success]).max() < most
+
+
 def test_a_large_root_and_its_derivative():
     random = np.random.default_rng(0)
     A, root = np.eye(120) + 0.03 * random.normal(size=(120, 120)), random.uniform(0.5, 2, 120)

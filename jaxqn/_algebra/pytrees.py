@@ -127,10 +127,7 @@ class Skeleton(Frozen):
     def fill(self, arrays: Iterable[Any], aside: Sequence[Any] = (), *, with_fixed: bool = True) -> PyTree:
         """Put arrays into the holes. Without `with_fixed`, the other leaves become None."""
         remaining = iter(arrays)
-
-        def other(value: Any) -> Any:
-            return (aside[value.index] if aside else None) if isinstance(value, Aside) else value
-
+        other = lambda value: (aside[value.index] if aside else None) if isinstance(value, Aside) else value
         others = (other(slot.value) if with_fixed else None for slot in self.slots if slot is not None)
         return self.treedef.unflatten([next(remaining if slot is None else others) for slot in self.slots])
 

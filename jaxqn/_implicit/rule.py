@@ -182,10 +182,7 @@ class Condition:
         learnt = self.state.hess_inv.apply if is_usable else lambda v: v
         matrix, scale = self.extended(hessian)
         model = learnt if scale is None else lambda g: P(learnt(Q(g))) + (g - Q(g)) / scale
-
-        def nearby(units: Vector, signs: Vector) -> Map:
-            return self.after(hessian_at, 3 * (units * point.reduced.g).max_norm() * units * signs)
-
+        nearby = lambda units, signs: self.after(hessian_at, 3 * (units * point.reduced.g).max_norm() * units * signs)
         return linear.matrix_free(matrix, model, space, point.x, solver.derivative, nearby if symmetric else None)
 
     def _solve(

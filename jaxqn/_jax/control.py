@@ -192,9 +192,7 @@ class Body(NamedTuple):
     rest: Callable[..., Any]  # of (flow, fixed, state, event, live). It gives the state
 
     def flat(self, flow: Lanes, fixed: Any, state: T) -> T:
-        def one_pass(state: T, live: Array) -> T:
-            return self.rest(flow, fixed, *self.step(flow, fixed, state, live), live)
-
+        one_pass = lambda state, live: self.rest(flow, fixed, *self.step(flow, fixed, state, live), live)
         return flow.loop(functools.partial(self.going, fixed), one_pass, state)
 
 

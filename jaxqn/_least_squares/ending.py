@@ -73,9 +73,6 @@ class LMState(Record):
     rows: Any = None  # for a root, the weights of its equations
     distance: Any = None  # to a root by Newton's step, relative to x
 
-    def is_in(self, phase: int) -> Array:
-        return self.phase == phase
-
     @property
     def divisors(self) -> Array:
         return or_one(self.D)
@@ -189,7 +186,7 @@ def second_look(
     is_weak = spectrum.sigma <= jnp.where(uses_S, 10 * context.eps**0.5, 0) * spectrum.sigma[0]
     size, end, is_lost = at.unit * jnp.sqrt(at.f), state.end, state.lost.any()
     has_gained, margin = size < end.size, jnp.fmin(0.5, 10 * at.rounding / at.f + 1e-10)
-    ends, has_returned = status != RUNNING, state.is_in(Phase.RETURNING)
+    ends, has_returned = status != RUNNING, state.phase == Phase.RETURNING
     is_doubtful = (jnp.sum(~is_weak) < jnp.sum(at.free)) | context.first | (status == Status.NO_PROGRESS.value)
     is_doubtful = (is_doubtful & (at.f > at.rounding)) | is_lost | (state.has_fallen & uses_S)
     perturbs, is_last = ends & has_gained & is_doubtful & ~has_returned, ends & ~has_gained & ~has_returned

@@ -1,6 +1,5 @@
 """Levenberg–Marquardt in a trust region (Moré, 1978), with two secant terms."""
 
-import dataclasses
 from typing import Any, ClassVar
 
 import jax
@@ -10,7 +9,7 @@ from jax.numpy.linalg import norm
 from jax.scipy.linalg import solve_triangular
 
 from jaxqn._algebra.matrices import dot, epsilon, matmul, or_one
-from jaxqn._algebra.pytrees import typed
+from jaxqn._algebra.pytrees import Frozen, typed
 from jaxqn._algebra.vectors import Vector, random_like
 from jaxqn._jax.control import Lanes, select
 from jaxqn._least_squares.ending import (
@@ -40,8 +39,7 @@ UNEVEN = 0.01
 FEW, ALIKE = 30, 30
 
 
-@dataclasses.dataclass(frozen=True)
-class LevenbergMarquardt:
+class LevenbergMarquardt(Frozen):
     pass
 
 
@@ -59,7 +57,7 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
     def update(self, state: LMState, point: Point, trial: Point, context: Context) -> Verdict:
         is_finite, decrease = trial.is_finite, point.fit.decrease_to(trial.fit)
         region, accepted = state.region.updated(jnp.where(is_finite, decrease, -jnp.inf), point.fit.unit)
-        is_step = state.is_in(Phase.STEPPING) & ~context.first
+        is_step = (state.phase == Phase.STEPPING) & ~context.first
         accepted = context.live & (context.first | jnp.where(is_step, accepted, is_finite))
         # A perturbation that leaves the domain has not moved x, so the solve has already returned.
         phase = jnp.where(accepted | is_step, state.phase, Phase.RETURNING)
@@ -69,7 +67,7 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
 
     def _accepted(self, state: LMState, point: Point, trial: Point, context: Context) -> LMState:
         old, new, x = point.fit, trial.fit, self.space.flatten(trial.x)
-        is_step, s = state.is_in(Phase.STEPPING) & ~context.first, x - self.space.flatten(point.x)
+        is_step, s = (state.phase == Phase.STEPPING) & ~context.first, x - self.space.flatten(point.x)
         lengths = column_lengths(new.weighted(new.Jt))
         D = jnp.maximum(jnp.where(is_step | context.first, state.D, 0), jnp.where(jnp.isfinite(lengths), lengths, 0))
         if self._has_S(state, new.r):
@@ -93,7 +91,7 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
             s=jnp.where(is_step, s, 0),
             change=new.Jt - old.Jt,
             region=select(is_step, state.region, fresh),
-            phase=jnp.where(state.is_in(Phase.RETURNING), state.phase, Phase.STEPPING),
+            phase=jnp.where(state.phase == Phase.RETURNING, state.phase, Phase.STEPPING),
         )
 
     def plan(self, state: LMState, point: Point, accepted: Array, context: Context) -> tuple[LMState, Point, Array]:
@@ -144,8 +142,7 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
         logs = jnp.where(is_seen, logs - jnp.mean(logs, where=is_seen), 0)
         return jnp.exp(-logs) if x_scale is not None else jnp.clip(jnp.exp(-logs), 1 / ALIKE, ALIKE)
 
-    def _noted(self, state: LMState, at: Scaled, spectrum: Any, uses_S: Array, context: Context) -> LMState:
-        return with_losses(state, at, spectrum, uses_S, context)
+    _noted = staticmethod(with_losses)
 
     def _model(self, state: LMState, at: Scaled, flow: Lanes) -> tuple[Any, Array, Array]:
         """Also whether it has S, and if so Newton's step without it."""

@@ -1,6 +1,5 @@
 """Levenberg–Marquardt for F(x) = 0."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -9,7 +8,7 @@ from jax import Array
 from jax.numpy.linalg import norm
 
 from jaxqn._algebra.matrices import dot, inverse_or_one, matmul
-from jaxqn._algebra.pytrees import fori_loop
+from jaxqn._algebra.pytrees import Frozen, fori_loop
 from jaxqn._jax.control import select
 from jaxqn._least_squares.ending import LMState, Scaled
 from jaxqn._least_squares.levenberg_marquardt import FitStepper
@@ -20,8 +19,7 @@ from jaxqn._steps.protocol import Context, RootMethod, Verdict
 from jaxqn.curvature._matrix import Dense, Operator
 
 
-@dataclasses.dataclass(frozen=True)
-class RootLevenbergMarquardt(RootMethod):
+class RootLevenbergMarquardt(RootMethod, Frozen):
     pass
 
 

@@ -8,6 +8,7 @@ f cannot judge a step whose predicted decrease is below the rounding of f.
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.numpy.linalg import norm
@@ -67,7 +68,7 @@ class SVD(NamedTuple):
     @staticmethod
     def of(model: LinearModel, free: Array) -> "SVD":
         w = 1 if model.metric is None else model.metric[None, :]
-        U, sigma, Vt = jnp.linalg.svd(jnp.where(free[None, :], model.R / w, 0))
+        U, sigma, Vt = _svd(jnp.where(free[None, :], model.R / w, 0))
         sigma, c = (jnp.pad(each, (0, len(Vt) - len(U))) for each in (sigma, matvec(U.T, model.c)))
         is_kept = sigma > 2 * epsilon(sigma) * len(sigma) ** 0.5 * sigma[0]
         return SVD(jnp.where(is_kept, sigma, 0), Vt / w, jnp.where(is_kept, c, 0), free)
@@ -109,12 +110,21 @@ class SVD(NamedTuple):
         return jnp.where(norm(self.divided(a, 0)) > 1.1, secular_root(a, self.sigma**2, 1.1), 0)
 
 
+def _svd(A: Array) -> Any:
+    """Above 25 columns LAPACK's method may fail on a cluster of singular values, but not with other roundings."""
+
+    def attempt(k: Any, _: Any) -> tuple[Any, Array]:
+        U, sigma, Vt = jnp.linalg.svd(A * (factor := jnp.asarray(1 + k / 7, A.dtype)))
+        return (U, sigma / factor, Vt), jnp.isnan(sigma[0])
+
+    if len(A) <= 25:
+        return jnp.linalg.svd(A)
+    return in_rounds(attempt, jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, 0, None)[0]), 4)
+
+
 def within_box(model: Any, spectrum: Any, damping: Array, q: Array, lower: Array, upper: Array) -> tuple[Array, Any]:
     """The best of several ways to bring q into the box, and the factors of the entries that it leaves free."""
-
-    def better(a: tuple[Array, SVD], b: tuple[Array, SVD]) -> tuple[Array, SVD]:
-        return select(model.decrease(a[0]) > model.decrease(b[0]), a, b)
-
+    better = lambda a, b: select(model.decrease(a[0]) > model.decrease(b[0]), a, b)
     is_outside = lambda q: (q < lower) | (q > upper)
 
     def one_round(_: Array, last: Any) -> tuple[Any, Array]:

@@ -150,10 +150,7 @@ class Box(Record):
 
     def breakpoints(self, x: Vector, p: Vector) -> Vector:
         """The t at which each entry of x + tp meets its bound; infinite if it never does."""
-
-        def breakpoint(x: Array, p: Array, low: Array, high: Array) -> Array:
-            return jnp.where(p == 0, jnp.inf, (jnp.where(p > 0, high, low) - x) / p)
-
+        breakpoint = lambda x, p, low, high: jnp.where(p == 0, jnp.inf, (jnp.where(p > 0, high, low) - x) / p)
         return x.map(breakpoint, p, self.lower, self.upper)
 
     def path(self, x: Vector, p: Vector, t: Array | float) -> Vector:

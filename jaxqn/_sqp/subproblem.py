@@ -164,9 +164,7 @@ def interior_point(program: QuadraticProgram, near: Vector, live: Array) -> tupl
     """w, and the sides that it tends to. `near` tells the size to expect."""
     eps, is_free = epsilon(program.c), ~program.is_fixed
     count = 2 * where(is_free, near.ones_like(), 0).sum()
-
-    def gap(at: PrimalDual) -> Array:
-        return where(is_free, at.lower.s * at.lower.z + at.upper.s * at.upper.z, 0).sum()
+    gap = lambda at: where(is_free, at.lower.s * at.lower.z + at.upper.s * at.upper.z, 0).sum()
 
     def one_pass(_: Array, progress: Path) -> tuple[Path, Array]:
         w, lower, upper = at = progress.at
@@ -175,10 +173,7 @@ def interior_point(program: QuadraticProgram, near: Vector, live: Array) -> tupl
 
         def direction(dw: Vector, of_lower: Vector, of_upper: Vector) -> PrimalDual:
             """Towards these values of s·z."""
-
-            def change(side: Side, ds: Vector, target: Vector) -> Side:
-                return Side(ds, where(is_free, (target - side.z * ds) / side.s - side.z, 0))
-
+            change = lambda side, ds, target: Side(ds, where(is_free, (target - side.z * ds) / side.s - side.z, 0))
             return PrimalDual(dw, change(lower, dw, of_lower), change(upper, -dw, of_upper))
 
         zero = w.zeros_like()

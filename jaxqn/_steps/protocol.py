@@ -1,6 +1,5 @@
 """What the driver, a stepper and a model of the curvature say to each other."""
 
-import dataclasses
 import math
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
@@ -26,12 +25,10 @@ LANES = Lanes()
 Verdict = tuple[Any, Array, Array]  # on a trial: the stepper's new state, whether it is accepted, and a status
 
 
-@dataclasses.dataclass(frozen=True)
 class Method:
     """The options of a method of minimisation: frozen, hashable, and checked when made."""
 
 
-@dataclasses.dataclass(frozen=True)
 class RootMethod:
     """Those of a method for roots."""
 

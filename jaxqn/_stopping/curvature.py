@@ -126,7 +126,8 @@ class Basis(Record):
         is_flat = reading.shows(Shape.FLAT) & ((reading.root > 0) | (coupling > 100 * epsilon(span) * span))
         root = jnp.where(is_flat, jnp.sqrt(span * coupling), reading.root)
         is_used = is_positive(root)
-        z, w = where(is_used, s / root, 0), where(is_used & (is_convex | is_flat), y / root, 0)
+        has_y = is_flat | (is_convex & (epsilon(span) * span < RESOLUTION * root))  # if not, it is from too far away
+        z, w = where(is_used, s / root, 0), where(is_used & has_y, y / root, 0)
         new = self._replace(
             Z=self.Z.write(self._next, z, has_ended),
             Y=self.Y.write(self._next, w, has_ended),

@@ -81,7 +81,7 @@ class BackwardError(Rule):
             return space.unflatten(combined(space.flatten(shares), abs(now.point.fit.Jt)))
         length = ((trial.x - before.x) / shares).max_norm()
         local = ~now.context.first & (length > 0) & (length <= SHORT * size) & jnp.isfinite(trial.f)
-        fading = jnp.where(trial.f < before.f, jnp.where(local, 0.5, 0), 1).astype(size.dtype)
+        fading = jnp.where(now.point.f != before.f, jnp.where(local, 0.5, 0), 1).astype(size.dtype)
         return (fading * state.slopes).maximum(where(local, abs(trial.g - before.g) / length, 0))
 
     def update(self, state: Any, stepper: PyTree, now: Pass) -> tuple[Any, Array, Any]:
@@ -104,13 +104,12 @@ class BackwardError(Rule):
         is_close = best.fit is None or distance <= eps**0.5
         converged = ((error * size <= eps ** (2 / 3) * own_size) & is_close) | (first & (best.g_norm == 0))
         failed = now.status != RUNNING
+        # An entry that passes for 0 may have a small unit, which takes several surveys to find.
+        patience = PATIENCE_IN_NOISE * jnp.where(abs(best.x).min() < eps**0.5 * jnp.minimum(1, size), 15, 1)
         status = status_of(
             (first & ~now.trial.is_finite, Status.NONFINITE_START),
             (converged if limits.gtol is None else best.g_norm <= limits.gtol, Status.CONVERGED),
-            (
-                (error <= eps**0.5) & (distance <= SHORT) & (failed | (stalled >= PATIENCE_IN_NOISE)),
-                Status.PRECISION_LIMIT,
-            ),
+            ((error <= eps**0.5) & (distance <= SHORT) & (failed | (stalled >= patience)), Status.PRECISION_LIMIT),
             (failed | (stalled >= PATIENCE), Status.NO_PROGRESS),
         )
         new = ErrorState(slopes, error, jnp.where(gained, best.f, state.f_at_gain), stalled)

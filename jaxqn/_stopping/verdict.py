@@ -178,7 +178,7 @@ def judge(
         (facts.is_far & facts.is_feasible & (facts.outward > 1e-3 * fall) & (sizes.f < 0), Status.UNBOUNDED),
         ((has_converged | is_at_floor) & is_plateau, Status.NO_PROGRESS),
         (has_converged, Status.CONVERGED),
-        ((is_at_floor | is_idle) & is_unresolved, Status.ILL_CONDITIONED),
+        ((is_at_floor | is_idle) & is_unresolved & (check.doubtful == check.rough), Status.ILL_CONDITIONED),
         (is_at_floor, Status.PRECISION_LIMIT),
         (facts.is_far | is_hopeless | (failed & ~facts.is_feasible), Status.NO_PROGRESS),
     )

@@ -79,15 +79,9 @@ def searched(model_of: ModelOf, rate: Callable[[Array], Any]) -> optax.GradientT
         gradient = space.arrays(grad, "`grad`")
         saved, direction = _direction(model, eps, state.memory, space.pack(arrays), f, space.pack(given))
         factor = jnp.asarray(rate(state.count), space.dtype)
-
-        def slope_of(gradient: list[Array]) -> Array:
-            return factor * space.pack(space.conjugate(gradient)).dot(direction)
-
-        def step_of(length: Array) -> list[Array]:
-            return space.unpack((length * factor) * direction)
-
-        def objective(arrays: list[Array]) -> Array:
-            return scalar(value_fn(space.skeleton.fill(arrays), **keywords), "The result of `value_fn`")
+        slope_of = lambda gradient: factor * space.pack(space.conjugate(gradient)).dot(direction)
+        step_of = lambda length: space.unpack((length * factor) * direction)
+        objective = lambda arrays: scalar(value_fn(space.skeleton.fill(arrays), **keywords), "The result of `value_fn`")
 
         def evaluate(length: Array) -> tuple[Array, list[Array], Array]:
             # Rounded as the caller will round it, so that the stored value is that of the new parameters.
