@@ -35,7 +35,7 @@ def solve_sparsely(
     if not (constraints.given or problem.form.has_jacobian):
         raise ValueError('`jac_sparsity` needs a Jacobian: that of `equality` or `inequality`, or method="lm".')
 
-    values = lambda x, aside: problem._replace(aside=aside).rows(fun, constraints, args, space.unflatten(x))[0]
+    values = lambda x, aside, *args: problem._replace(aside=aside).rows(fun, constraints, args, space.unflatten(x))[0]
     program, rows, like = hoist(values, jax.ShapeDtypeStruct((space.size,), space.dtype), (problem.aside, *args))
     detect = functools.partial(_detected, program, rows, shape := (like.size, space.size), given)
     pattern = detect(given.x0) if isinstance(sparsity, str) and sparsity == "detect" else _checked(sparsity, shape)

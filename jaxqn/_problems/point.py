@@ -150,8 +150,8 @@ class Box(Record):
 
     def breakpoints(self, x: Vector, p: Vector) -> Vector:
         """The t at which each entry of x + tp meets its bound; infinite if it never does."""
-        breakpoint = lambda x, p, low, high: jnp.where(p == 0, jnp.inf, (jnp.where(p > 0, high, low) - x) / p)
-        return x.map(breakpoint, p, self.lower, self.upper)
+        time = lambda x, p, low, high: jnp.where(p == 0, jnp.inf, (jnp.where(p > 0, high, low) - x) / p)
+        return x.map(time, p, self.lower, self.upper)
 
     def path(self, x: Vector, p: Vector, t: Array | float) -> Vector:
         """x + tp, bent along the box. An entry that has met its bound is that bound itself."""
