@@ -173,15 +173,15 @@ def test_products_in_reduced_precision_are_named(n):
     X = random.normal(size=(1000, n)).astype("float32")
     y = (X @ random.normal(size=n) + random.normal(size=1000)).astype("float32")
 
-    def rounded(a, unit):
-        mantissa, exponent = jnp.frexp(jax.lax.stop_gradient(a))
-        return a + jnp.ldexp(jnp.round(mantissa / unit) * unit - mantissa, exponent)
+    def ridge(w, unit):
+        def rounded(a):
+            mantissa, exponent = jnp.frexp(jax.lax.stop_gradient(a))
+            return a + jnp.ldexp(jnp.round(mantissa / unit) * unit - mantissa, exponent)
 
-    def ridge(w, X, unit):
-        return 0.5 * jnp.sum((X @ rounded(w, unit) - y) ** 2) + 0.5 * w @ w
+        return 0.5 * jnp.sum((rounded(X) @ rounded(w) - y) ** 2) + 0.5 * w @ w
 
     for unit in np.float32([2**-11, 2**-8]):  # TF32 and bfloat16
-        result = jaxqn.minimize(ridge, np.zeros(n, "float32"), (rounded(X, unit), unit))
+        result = jaxqn.minimize(ridge, np.zeros(n, "float32"), (unit,))
         assert result.success and "jax.default_matmul_precision" in result.message, result
         np.testing.assert_allclose(result.x, np.linalg.solve(X.T @ X + np.eye(n), X.T @ y), atol=5 * unit)
 

@@ -90,7 +90,8 @@ def test_each_platform_gets_its_own_form(shape, method, devices, monkeypatch):
         assert not re.search("bitcast_convert.*f64", text)
     text, has_kernels = exported("cpu"), devices == 1 and shape != (10**5,) and jax.__version_info__ >= (0, 12)
     # One problem has a loop of routine passes and one for its check, inside its own. A batch has one for its lanes.
-    assert "HIGHEST" not in text and (text.count("stablehlo.while") == (2 if shape[1:] else 3)) == has_kernels
+    loops, as_kernels = text.count("stablehlo.while"), 2 if shape[1:] else 3
+    assert "HIGHEST" not in text and (loops == as_kernels if has_kernels else loops not in (2, as_kernels))
 
 
 @pytest.mark.float64
