@@ -9,6 +9,7 @@ from jax import Array
 from jaxqn._algebra.matrices import dot, epsilon, is_positive, matmul, matvec, or_one
 from jaxqn._algebra.pytrees import Record, in_rounds, static
 from jaxqn._algebra.vectors import Rows, Vector, where
+from jaxqn._jax.control import select
 from jaxqn._problems.point import Box, Point
 from jaxqn._sparse.matrix import GramFactor, Sparse
 
@@ -142,6 +143,10 @@ class Linearisation(Record):
     def is_equality(self) -> np.ndarray:
         return np.arange(self.c.shape[-1]) < self.equalities
 
+    def slope(self, g: Vector) -> Array:
+        """‖g‖∞ in the units. A fixed entry has the least unit, and does not count."""
+        return where(self.units > epsilon(self.c), self.units * g, 0).max_norm()
+
     def violations_of(self, c: Array) -> Array:
         return jnp.maximum(-c, jnp.where(np.broadcast_to(self.is_equality, c.shape), c, 0))
 
@@ -220,7 +225,7 @@ def _units(shares: Any, is_steady: Vector, box: Box, x: Vector, zero: Array) -> 
     return shares.largest().map(unit, logs / shares.map(jnp.sign).combine(ones), is_steady, width)
 
 
-def with_active_set(point: Point, box: Box, estimate: Array, live: Array, for_gtol: bool) -> Point:
+def with_active_set(point: Point, box: Box, estimate: Array, live: Array, gtol: Array | None) -> Point:
     """Correct an estimate of the multipliers by least squares, and let go of whatever then pulls the wrong way.
 
     The estimate chooses among multipliers that are not unique. So the signs are right even at a degenerate vertex.
@@ -243,10 +248,15 @@ def with_active_set(point: Point, box: Box, estimate: Array, live: Array, for_gt
 
     start = released(ActiveSet.blank(at.units, at.A)._replace(multipliers=estimate, is_active=at.is_touched))
     active = in_rounds(one_round, start, live=live)
+    if gtol is not None:  # it is tested without the units, and so other multipliers may meet it
+        is_near = live & point.is_feasible & (at.slope(active.free * active.gradient) <= gtol * at.units.max())
+        raw = in_rounds(one_round, active._replace(units=ones), 1, is_near)
+        meeting = active._replace(multipliers=raw.multipliers, gradient=raw.gradient)
+        active = select((raw.free * raw.gradient).max_norm() <= gtol, meeting, active)
     g = active.free * active.gradient
     # The sum cancels, so what is left may be only its rounding.
     g = where((abs(g) <= 4 * epsilon(estimate) * abs(point.g)).min(), 0, g)
-    return box.reduced(point._replace(constraints=at._replace(active=active)), g, for_gtol)
+    return box.reduced(point._replace(constraints=at._replace(active=active)), g, gtol is not None)
 
 
 def brief(point: Point) -> Point:

@@ -195,21 +195,21 @@ class SQP(Minimiser[SQPState]):
         return select(state.phase <= Phase.FOLLOWING, searched, _planning(state))
 
     def plan(self, state: SQPState, point: Point, accepted: Array, context: Context) -> tuple[SQPState, Point, Array]:
-        plans, box, has_gtol = context.live & state.needs_plan, context.problem.box, context.limits.gtol is not None
+        plans, box = context.live & state.needs_plan, context.problem.box
 
         def planned(state: SQPState) -> SQPState:
-            penalty, slope = state.penalty.at(point), ((units := point.constraints.units) * point.g).max_norm()
+            penalty, slope = state.penalty.at(point), point.constraints.slope(point.g)
             guess = jnp.where(slope > 0, slope, penalty.g_size) / jnp.maximum(1, point.x.max_norm())
             B = state.B._replace(sigma=jnp.where(state.B.sigma > 0, state.B.sigma, guess))
             state = state._replace(B=B, needs_plan=jnp.array(False))
             corrects = state.is_in(Phase.CORRECTING)
             c = jnp.where(corrects, state.corrected_c, point.constraints.c)
             step = elastic_step(B, point, c, state.multipliers, penalty, context._replace(live=plans))
-            return select(corrects, _corrected(state, step, units, context), _searching(state, step, point, context))
+            return select(corrects, _corrected(state, step, point.constraints.units, context), _searching(state, step, point, context))
 
         state = context.flow.cases(state, (plans, planned))
         # Only the subproblem can tell which constraints are active.
-        known, unbalanced = (box, state.multipliers, accepted, has_gtol), point.reduced_gradient
+        known, unbalanced = (box, state.multipliers, accepted, context.limits.gtol), point.reduced_gradient
         point = context.flow.cases(point, (accepted, lambda point: with_active_set(point, *known)))
         point = select(state.is_in(Phase.PERTURBING), point._replace(reduced_gradient=unbalanced), point)
         # The check takes over at a feasible point. From any other, go back to the constraints with a fresh B.

@@ -281,7 +281,7 @@ class Penalty(NamedTuple):
     def at(self, point: Point) -> "Penalty":
         at = point.constraints
         r = jnp.maximum(or_one(at.lengths), at.violations / (1000 * (1 + point.x.max_norm())))
-        g_most = jnp.maximum(self.g_most, (at.units * point.g).max_norm())
+        g_most = jnp.maximum(self.g_most, at.slope(point.g))
         return Penalty(jnp.where(self.r > 0, self.r, r), g_most, self.rises)
 
     @property
