@@ -89,6 +89,14 @@ def test_a_batch_neither_selects_nor_copies_its_history(method):
     assert not large_operations(compiled, "select|copy", lanes * n * MEMORY)
 
 
+def test_ten_equalities_need_at_most_133_vectors():
+    n, equality = 10**5, lambda x: jnp.sum(x.reshape(10, -1) ** 2, axis=1) - 1
+    memory = (
+        planned(lambda x0: jaxqn.minimize(valley, x0, equality=equality)).lower(vector(n)).compile().memory_analysis()
+    )
+    assert (memory.temp_size_in_bytes + memory.output_size_in_bytes) / (8 * n) <= 133
+
+
 def test_lbfgs_needs_at_most_40_vectors():
     n = 10**6
     compiled = planned(lambda x0: jaxqn.minimize(valley, x0, method="lbfgs")).lower(vector(n)).compile()

@@ -13,7 +13,7 @@ from jaxqn._algebra.pytrees import while_loop
 Axes = tuple[int, ...]
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@jax.jit(static_argnums=(2, 3, 4))
 def contract(a: Array, b: Array, of_a: Axes, of_b: Axes, sharding: Any = None) -> Array:
     """Sum the products over these axes.
 
@@ -34,7 +34,7 @@ def matmul(*factors: Array) -> Array:
 
 def matvec(matrix: Array, vector: Array) -> Array:
     """A small product is written as a sum, which XLA fuses with its neighbours, under `vmap` too."""
-    return jnp.sum(matrix * vector[None, :], axis=1) if vector.size <= 32 else matmul(matrix, vector)
+    return jnp.sum(matrix * vector[None], axis=1) if vector.size <= 32 else matmul(matrix, vector)
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -58,7 +58,7 @@ def orthonormaliser(gram: Array, lengths: Array) -> tuple[Array, Array]:
     """From AᵀA, a T such that the columns of AT are orthonormal or zero; and which are not zero."""
     omega, V = jnp.linalg.eigh(gram / jnp.outer(lengths, lengths))
     kept = omega > epsilon(gram) ** 0.75  # 10⁻¹² in float64: AᵀA has lost half the digits of A
-    return V * lax.rsqrt(jnp.where(kept, omega, jnp.inf))[None, :] / lengths[:, None], kept
+    return V * lax.rsqrt(jnp.where(kept, omega, jnp.inf))[None] / lengths[:, None], kept
 
 
 def epsilon(value: Array) -> float:

@@ -59,6 +59,7 @@ def _register(cls: Any) -> None:
 
 
 PyTree = Any
+Function = Callable[..., Any]
 
 
 def is_array(leaf: Any) -> bool:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxqn._algebra.matrices import contract, entry, one_hot, or_one
-from jaxqn._algebra.pytrees import Frozen, Record
+from jaxqn._algebra.pytrees import Frozen, Record, fori_loop, is_on_one_device
 
 Addend = TypeVar("Addend", Array, "Vector")
 
@@ -138,7 +138,7 @@ class Rows(Record):
         return Vector(tuple(entry(block, index) for block in self.blocks))
 
     def __abs__(self) -> "Rows":
-        return Rows(tuple(map(jnp.abs, self.blocks)))
+        return Magnitudes(tuple(map(jnp.abs, self.blocks)))
 
     def __sub__(self, other: "Rows") -> "Rows":
         return Rows((Vector(self.blocks) - Vector(other.blocks)).blocks)
@@ -163,6 +163,11 @@ class Rows(Record):
         rows = self.blocks[0]
         return len(self.blocks) == 1 and rows.ndim == 2 and rows.shape[1] <= SHORT and not is_sharded(rows)
 
+    is_fused = is_short
+
+    def sums(self) -> Array:
+        return total(jnp.sum(rows, axis=tuple(range(1, rows.ndim))) for rows in self.blocks)
+
     def astype(self, dtype: Any) -> "Rows":
         return Rows(tuple(_narrowed(block, dtype) for block in self.blocks))
 
@@ -171,8 +176,8 @@ class Rows(Record):
         if self.dtype != v.dtype:
             size = jnp.maximum(v.max_norm(), jnp.finfo(v.dtype).tiny)
             return size * self.products((v * (1 / size)).map(lambda block: block.astype(self.dtype))).astype(v.dtype)
-        if self.is_short:
-            return jnp.sum(self.blocks[0] * v.blocks[0][None], axis=1)
+        if self.is_fused:
+            return self.scaled(v).sums()
         return total(_contract(rows, block, 0) for rows, block in zip(self.blocks, v.blocks, strict=True))
 
     def combine(self, weights: Array) -> Vector:
@@ -181,8 +186,8 @@ class Rows(Record):
             # For a product XLA would first make a wide copy of all the rows.
             wide = (Vector(tuple(b[i].astype(weights.dtype) for b in self.blocks)) for i in range(len(self)))
             return total(weights[i] * row for i, row in enumerate(wide))
-        if self.is_short and weights.ndim == 1:
-            return Vector((jnp.sum(self.blocks[0] * weights[:, None], axis=0),))
+        if self.is_fused and weights.ndim == 1:
+            return Vector(tuple(jnp.sum(rows, axis=0) for rows in self.each_times(weights).blocks))
         return Vector(tuple(contract(weights, rows, (weights.ndim - 1,), (0,)) for rows in self.blocks))
 
     def mix(self, weights: Array) -> "Rows":
@@ -191,7 +196,7 @@ class Rows(Record):
 
     def gram(self, weights: Vector | None = None) -> Array:
         """W · diag(weights) · Wᵀ."""
-        return self.cross(self if weights is None else self.scaled(weights))
+        return self.cross(self) if weights is None else total(map(_gram, self.blocks, weights.blocks))
 
     def cross(self, other: "Rows") -> Array:
         """The inner product of each of these rows with each of the others."""
@@ -205,7 +210,7 @@ class Rows(Record):
         return Rows(tuple(rows * factors.reshape(-1, *(1,) * (rows.ndim - 1)) for rows in self.blocks))
 
     def lengths(self) -> Array:
-        return jnp.sqrt(total(jnp.sum(rows * rows, axis=tuple(range(1, rows.ndim))) for rows in self.blocks))
+        return jnp.sqrt(self.map(jnp.square).sums())
 
     def largest(self) -> Vector:
         """Of each column."""
@@ -213,8 +218,11 @@ class Rows(Record):
 
     def diagonal(self, middle: Array) -> Vector:
         """The diagonal of Wᵀ · middle · W, where W holds these rows."""
-        pairs = zip(self.blocks, self.mix(middle).blocks, strict=True)
-        return Vector(tuple(jnp.sum(a * b, axis=0) for a, b in pairs))
+        return self.dots(self.mix(middle))
+
+    def dots(self, other: "Rows") -> Vector:
+        """Of each column with the other's."""
+        return Vector(self.blocks).map(lambda a, b: jnp.sum(a * b, axis=0), Vector(other.blocks))
 
     def write(self, index: Array, v: Vector, when: Array) -> "Rows":
         """Overwrite one row in place, or none.
@@ -228,6 +236,12 @@ class Rows(Record):
             return Rows(lax.optimization_barrier((jnp.where(is_chosen, new[None], self.blocks[0]),)))
         index, pairs = jnp.where(when, index, len(self)), zip(self.blocks, row.blocks, strict=True)
         return Rows(tuple(rows.at[index].set(block, mode="drop", wrap_negative_indices=False) for rows, block in pairs))
+
+
+class Magnitudes(Rows):
+    """|W|. For a product of matrices XLA would have to store it."""
+
+    is_fused = True
 
 
 class Table(Rows):
@@ -254,6 +268,16 @@ def _contract(rows: Array, other: Array, kept: int) -> Array:
     axes = (tuple(range(1, rows.ndim)), tuple(range(kept, other.ndim)))
     mesh = next((jax.typeof(array).sharding.mesh for array in (rows, other) if is_sharded(array)), None)
     return contract(rows, other, *axes, mesh and jax.NamedSharding(mesh, jax.P()))
+
+
+def _gram(rows: Array, weights: Array, width: int = 4096) -> Array:
+    """Long rows are weighted so many columns at a time. Those stay in the cache, and the rest is not copied."""
+    of = lambda rows, weights: _contract(rows, rows * weights[None], 1)
+    if rows.ndim != 2 or weights.size < 2 * width or not is_on_one_device():
+        return of(rows, weights)
+    count, rest = divmod(weights.size, width)
+    part = lambda i: of(*(lax.dynamic_slice_in_dim(a, rest + i * width, width, -1) for a in (rows, weights)))
+    return fori_loop(count, lambda i, gram: gram + part(i), of(rows[:, :rest], weights[:rest]))
 
 
 class Slots(Frozen):

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
-from jaxqn._algebra.pytrees import PyTree
+from jaxqn._algebra.pytrees import Function, PyTree
 from jaxqn._api.solve import Arguments, checked_guess, checked_problem, checked_sizes, trace_functions
 from jaxqn._api.sparsity import solve_sparsely
 from jaxqn._checks import OF_LEAST_SQUARES, OF_MINIMIZE, OF_ROOT, one_of, tolerance, translating
@@ -24,14 +24,14 @@ from jaxqn._steps.protocol import Method, RootMethod
 
 @translating(OF_MINIMIZE)
 def minimize(
-    fun: Callable[..., Any],
+    fun: Function,
     x0: PyTree,
     args: Any = (),
     *,
     method: str | Method = "auto",
     bounds: Any = None,
-    equality: Callable[..., Any] | None = None,
-    inequality: Callable[..., Any] | None = None,
+    equality: Function | None = None,
+    inequality: Function | None = None,
     jac_sparsity: Any = None,
     l1: Any = None,
     fixed: Any = None,
@@ -90,11 +90,7 @@ def minimize(
         derivative: How the solve is differentiated: a `jaxqn.Implicit`.
 
     Returns:
-        A `Result`. A solve that fails raises nothing: read its `success` and `message`.
-
-    Raises:
-        TypeError: If an argument, or what `fun` returns, is of the wrong kind. The message names the remedy.
-        ValueError: If an argument is out of range, or the problem is too large for the method.
+        A `Result`. Bad input raises an error, but a failed solve does not: read its `success` and `message`.
 
     Example:
         >>> result = jaxqn.minimize(lambda x, c: jnp.sum((x - c) ** 2), jnp.zeros(3), args=(2.0,))
@@ -139,7 +135,7 @@ MOST_IF_WIDE = 1000
 
 @translating(OF_LEAST_SQUARES)
 def least_squares(
-    residuals: Callable[..., Any],
+    residuals: Function,
     x0: PyTree,
     args: Any = (),
     *,
@@ -171,8 +167,8 @@ def least_squares(
             variables, or up to 1000 if the residuals are fewer; and else the default of `minimize`.
         jac_sparsity: The Jacobian's pattern, or "detect". With it, "auto" is "lm" at any size.
         x_scale: The size of each variable, for the trust region of "lm": a scalar, or the pytree of `x0` or a prefix.
-            "jac" takes it from the Jacobian's columns. So does None; but above 30 variables, columns of a like length
-            get one size. It changes the way to the answer, and not the test of success.
+            "jac" takes it from the Jacobian's columns. So does None, which gives many alike columns one size.
+            It does not change the test of success.
         loss: ρ, by SciPy's name: "linear", "soft_l1", "huber", "cauchy" or "arctan".
         f_scale: C, the size beyond which a residual counts as an outlier.
         gtol: Stop when no entry of the projected gradient is larger. 0 runs until rounding prevents
@@ -224,7 +220,7 @@ def least_squares(
 
 @translating(OF_ROOT)
 def root(
-    fun: Callable[..., Any],
+    fun: Function,
     x0: PyTree,
     args: Any = (),
     *,

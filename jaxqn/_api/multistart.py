@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._algebra.pytrees import PyTree, is_traced, with_arrays
+from jaxqn._algebra.pytrees import Function, PyTree, is_traced, with_arrays
 from jaxqn._api.minimize import minimize
 from jaxqn._api.solve import checked_bounds, checked_problem
 from jaxqn._checks import advising, static_integer, transferring
@@ -24,7 +24,7 @@ MOST_IN_TURN = 64
 
 @transferring
 def multistart(
-    fun: Callable[..., Any],
+    fun: Function,
     x0: PyTree,
     args: Any = (),
     *,
@@ -47,17 +47,18 @@ def multistart(
         A batch of results, best first, with the successes before the failures. It prints its distinct minima.
     """
     count, x0 = static_integer("starts", starts), with_arrays(x0)
-    problem, arrays = checked_problem(Form("minimisation"), x0, options.get("bounds"), options.get("fixed"))
+    bounds, within = ((None, None) if sides is None else sides for sides in (options.get("bounds"), within))
+    problem, arrays = checked_problem(Form("minimisation"), x0, bounds, options.get("fixed"))
     space, box = problem.space, problem.given_box
     with advising(ValueError, "`bounds`", "That is said of `within`, which is spelt as `bounds` are."):
-        boxes = [checked_bounds((None, None) if within is None else within, x0, space), box and box.sides]
+        boxes = [checked_bounds(within, x0, space), box.sides]
     xp: Any = jnp if is_traced(arrays, boxes, box, key) else np
 
     def flat(leaves: list[Any]) -> Any:
         return xp.hstack([xp.broadcast_to(a, b.shape).ravel() for a, b in zip(leaves, space.leaves, strict=True)])
 
-    x, is_fixed = flat(arrays).astype(space.dtype), flat(box.fixed) if box and box.fixed else False
-    sides = xp.array([[flat(side) for side in each] for each in boxes if each], space.dtype)
+    x, is_fixed = flat(arrays).astype(space.dtype), flat(box.fixed) if box.fixed else False
+    sides = xp.array([[flat(side) for side in each] for each in boxes], space.dtype)
     lower, upper = (xp.where(is_fixed, x, side)[None] for side in (sides[:, 0].max(axis=0), sides[:, 1].min(axis=0)))
     has_range = xp.isfinite(lower) & xp.isfinite(upper) & (lower <= upper)
     if xp is np and not has_range.all():

@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxqn._algebra.matrices import is_positive
 from jaxqn._algebra.pytrees import (
+    Function,
     Placement,
     PyTree,
     Record,
@@ -50,15 +51,6 @@ class GivenBox(Record):
     fixed: list[Array] | None
     l1: list[Array] | None
 
-    def check_fixed(self, x0: list[Array], space: Space) -> None:
-        if not (self.fixed and self.sides):
-            return
-        for leaf, *each in zip(space.leaves, x0, self.fixed, *self.sides, strict=True):
-            if not is_traced(each):
-                x, is_fixed, low, high = (np.broadcast_to(array, leaf.shape).astype(leaf.dtype) for array in each)
-                if (odd := x[(is_fixed > 0) & ((x < low) | (x > high))]).size:
-                    raise ValueError(f"An entry of x0 is `fixed` at {odd[0]}, outside its `bounds`. Move it, or them.")
-
     def packed(self, x: Vector, space: Space) -> Box:
         pack = lambda arrays: x.zeros_like() + space.spread(arrays)
         lower, upper = x.zeros_like() - jnp.inf, x.zeros_like() + jnp.inf
@@ -78,12 +70,21 @@ def checked_problem(
     flags = [None] * len(jax.tree.leaves(x0)) if fixed is None else for_each_leaf(fixed, x0, "`fixed`")
     x0, aside = set_aside(x0, list(map(_cannot_vary, jax.tree.leaves(x0), flags)))
     space = Space.of(x0)
-    given = tuple(name for name, value in {"bounds": bounds, "fixed": fixed, "l1": l1}.items() if value is not None)
-    checks = (checked_bounds, bounds), (_checked_fixed, fixed), (_checked_weights, l1)
-    box: Any = GivenBox(*(None if value is None else check(value, x0, space) for check, value in checks))  # type: ignore[arg-type]
+    given = {name: value for name, value in {"bounds": bounds, "fixed": fixed, "l1": l1}.items() if value is not None}
+    if any(leaf.is_complex for leaf in space.leaves) and given.keys() - {"fixed"}:
+        raise TypeError("`bounds` and `l1` cannot order complex numbers. Split x0 into its real and imaginary parts.")
+    checks: Any = {"bounds": checked_bounds, "fixed": _checked_fixed, "l1": _checked_weights}.items()
+    box: Any = GivenBox(*(check(given[name], x0, space) if name in given else None for name, check in checks))
     arrays = space.skeleton.extract(x0)
-    box.check_fixed(arrays, space)
-    return Problem(space, form, given + constraints, box if given else None, aside), arrays
+    if box.fixed and box.sides:
+        complaint = "An entry of x0 is `fixed` at {}, outside its `bounds`. Move it, or them."
+        _require(_has_room, complaint, arrays, box.fixed, *box.sides)
+    return Problem(space, form, (*given, *constraints), box if given else None, aside), arrays
+
+
+def _has_room(x: np.ndarray, is_fixed: np.ndarray, *sides: np.ndarray) -> np.ndarray:
+    x, low, high = np.array([x, *sides], jnp.result_type(x, float))
+    return ~(is_fixed & ((x < low) | (x > high)))
 
 
 def _cannot_vary(leaf: Any, fixed: Any) -> bool:
@@ -102,16 +103,12 @@ def _checked_fixed(fixed: Any, x0: PyTree, space: Space) -> list[Array]:
 
 
 def _checked_weights(l1: Any, x0: PyTree, space: Space) -> list[Array]:
-    if any(leaf.is_complex for leaf in space.leaves):
-        raise TypeError("`l1` needs real variables. Split x0 into its real and imaginary parts.")
     weights = for_each_array(l1, 0.0, x0, space, "`l1`")
-    _require(
-        lambda w: (w >= 0) & (w < np.inf), "`l1` has the weight {}. Each must be finite and not negative.", weights
-    )
+    _require(lambda w: (w >= 0) & (w < np.inf), "`l1` has the weight {}. Each must be finite and ≥ 0.", weights)
     return weights
 
 
-def _require(holds: Callable[..., Any], complaint: str, *lists: list[Any]) -> None:
+def _require(holds: Function, complaint: str, *lists: list[Any]) -> None:
     """Of each entry that is not traced. The complaint is given the first that fails."""
     for arrays in (np.broadcast_arrays(*each) for each in zip(*lists, strict=True) if not is_traced(each)):
         if (is_odd := ~holds(*arrays)).any():
@@ -162,7 +159,7 @@ def for_each_array(given: Any, absent: Any, x0: PyTree, space: Space, subject: s
     return [array(entry, leaf.shape) for entry, leaf in zip(entries, space.leaves, strict=True)]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit(static_argnums=0)
 def flattened(space: Space, arrays: list[Any]) -> Array:
     return space.flatten(space.spread(arrays))
 
@@ -179,8 +176,6 @@ def checked_sizes(x_scale: Any, x0: PyTree, space: Space) -> Array:
 
 def checked_bounds(bounds: Any, x0: PyTree, space: Space) -> tuple[list[Array], list[Array]]:
     """The lower and the upper side, as arrays that broadcast to the leaves."""
-    if any(leaf.is_complex for leaf in space.leaves):
-        raise TypeError("`bounds` cannot order complex numbers. Split x0 into its real and imaginary parts.")
     lower, upper = _two_sides(bounds, x0, space)
     lower = for_each_array(lower, -np.inf, x0, space, "The lower side of `bounds`")
     upper = for_each_array(upper, np.inf, x0, space, "The upper side of `bounds`")
@@ -205,7 +200,7 @@ def _two_sides(bounds: Any, x0: PyTree, space: Space) -> tuple[Any, ...]:
             raise ValueError("scipy.optimize.Bounds needs a 1-D x0. For a pytree pass `bounds`=(lower, upper).")
         return form(bounds.lb), form(bounds.ub)
     if is_vector and _is_list_of_pairs(bounds, space.size):
-        if isinstance(bounds, jax.Array | np.ndarray) and space.size != 2 and not is_list:
+        if is_array(bounds) and space.size != 2 and not is_list:
             return bounds[:, 0], bounds[:, 1]
         if space.size == 2 and not any(side is None for pair in bounds for side in pair):
             (a, b), (c, d) = bounds
@@ -224,7 +219,7 @@ def _two_sides(bounds: Any, x0: PyTree, space: Space) -> tuple[Any, ...]:
 
 
 def _is_list_of_pairs(bounds: Any, n: int) -> bool:
-    if isinstance(bounds, jax.Array | np.ndarray):
+    if is_array(bounds):
         return bounds.shape == (n, 2)
     if not isinstance(bounds, list | tuple) or len(bounds) != n:
         return False

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxqn._algebra.pytrees import PyTree
+from jaxqn._algebra.pytrees import Function, PyTree
 from jaxqn._algebra.vectors import Rows
 from jaxqn._api.minimize import checked_arguments
 from jaxqn._api.solve import checked_problem, solve, started, stepped, trace_functions
@@ -104,12 +104,12 @@ def tell(
 
 @transferring
 def step(
-    fun: Callable[..., Any],
+    fun: Function,
     state: State,
     args: Any = (),
     *,
-    equality: Callable[..., Any] | None = None,
-    inequality: Callable[..., Any] | None = None,
+    equality: Function | None = None,
+    inequality: Function | None = None,
 ) -> State:
     """Go on to the next accepted iterate. A finished state is returned unchanged."""
     constraints = ConstraintPair(equality, inequality)
@@ -120,12 +120,12 @@ def step(
 
 @transferring
 def resume(
-    fun: Callable[..., Any],
+    fun: Function,
     state: State,
     args: Any = (),
     *,
-    equality: Callable[..., Any] | None = None,
-    inequality: Callable[..., Any] | None = None,
+    equality: Function | None = None,
+    inequality: Function | None = None,
     maxiter: ArrayLike | None = None,
     maxfun: ArrayLike | None = None,
     callback: Callable[[Any], Any] | None = None,

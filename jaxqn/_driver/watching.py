@@ -1,6 +1,6 @@
 """What watches a solve: the trace, the callback and the progress bar."""
 
-import importlib.util
+import importlib
 from typing import Any, NamedTuple
 
 import jax
@@ -51,17 +51,10 @@ def in_order(ring: Table, nit: Array) -> Trace:
 
 
 class Info(Record):
-    """What `callback` is given after each iteration. It is read by attribute.
+    """What `callback` is given after each iteration.
 
-    Attributes:
-        x: The new iterate; for a root, the best point so far.
-        fun: The value at `x`; for a root, F.
-        jac: The gradient at `x`; None for a root.
-        aux: What `fun` returned beside its value, with `has_aux=True`.
-        nit: Iterations so far, from 1.
-        nfev: Evaluations so far.
-        grad_norm: The largest entry of the gradient, or of the projected or the Lagrangian's; for a root, of F.
-        step: The most that an entry of `x` has just moved.
+    `x` is the new iterate; for a root, the best point so far. `fun`, `jac` and `aux` are as in `Result`.
+    `nit`, which counts from 1, `nfev`, `grad_norm` and `step` are as in `Trace`.
     """
 
     x: PyTree
@@ -128,8 +121,8 @@ class Monitor(Record):
 def checked_progress(progress: Any) -> bool:
     if not isinstance(progress, bool):
         raise TypeError(f"`progress` must be True or False, not {progress!r}.")
-    if progress and importlib.util.find_spec("tqdm") is None:
-        raise ModuleNotFoundError("`progress=True` needs tqdm: pip install tqdm", name="tqdm")
+    if progress:
+        importlib.import_module("tqdm")  # to fail now, and not in a callback
     return progress
 
 

@@ -4,9 +4,7 @@ The solver runs in NumPy, until the work that solves of its kind have done there
 The work is counted and not timed, so that a script does the same on every run.
 """
 
-import functools
 import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
-from jaxqn._algebra.pytrees import PyTree, is_traced
+from jaxqn._algebra.pytrees import Function, PyTree, is_traced
 from jaxqn._algebra.vectors import Vector
 from jaxqn._checks import UNLIMITED
 from jaxqn._driver import loop
@@ -87,14 +85,12 @@ def _plain_pass(state: SolverState, evaluation: Evaluation, flow: Lanes | None =
     return jax.tree.leaves(state), state.status, state.nit, state.trial  # the state first, as in `Result`
 
 
-@functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
+@jax.jit(static_argnums=0, donate_argnums=1)
 def _compiled_pass(structure: Any, leaves: list[Array], evaluation: Evaluation) -> tuple:
     return _plain_pass(structure.unflatten(leaves), evaluation, Solo())
 
 
-def solve_on_host(
-    program: Program, function: Hoisted, monitor: Monitor, start: Callable[..., Any], *inputs: Any
-) -> Result:
+def solve_on_host(program: Program, function: Hoisted, monitor: Monitor, start: Function, *inputs: Any) -> Result:
     """Run `start(*inputs)` to its end: with only the user's functions compiled, and later with the whole loop."""
     arrays = [leaf for leaf in jax.tree.leaves((function, inputs)) if isinstance(leaf, jax.Array)]
     is_on_cpu = jax.default_backend() == "cpu" and all(a.devices() == {jax.devices()[0]} for a in arrays)

@@ -16,9 +16,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxqn._algebra.pytrees import PyTree
-
-Function = Callable[..., Any]
+from jaxqn._algebra.pytrees import Function, PyTree
 
 ENTRYWISE: dict[str, Function] = {
     **{name: getattr(operator, name) for name in ("abs", "neg", "add", "sub", "mul", "xor")},
@@ -32,7 +30,7 @@ ENTRYWISE: dict[str, Function] = {
     "is_finite": np.isfinite,
     "rsqrt": lambda a: np.reciprocal(np.sqrt(a)),
 }
-REDUCTIONS = {"sum": np.add, "max": np.maximum, "min": np.minimum, "and": np.logical_and, "or": np.logical_or}
+REDUCTIONS = {"sum": np.add, "max": np.maximum, "min": np.minimum, "and": np.bitwise_and, "or": np.bitwise_or}
 
 
 def rule_for(eqn: JaxprEqn) -> Function | None:
@@ -47,10 +45,8 @@ def rule_for(eqn: JaxprEqn) -> Function | None:
     match name:
         case _ if name in ENTRYWISE and len({aval.dtype for aval in operands}) == 1:
             return ENTRYWISE[name]
-        case _ if name.startswith("reduce_") and name[7:] in REDUCTIONS and dtype.kind in "bf":
-            return functools.partial(REDUCTIONS[name[7:]].reduce, axis=tuple(p["axes"]))
-        case "reduce_sum":
-            return functools.partial(np.add.reduce, axis=tuple(p["axes"]), dtype=dtype)
+        case _ if name.startswith("reduce_") and name[7:] in REDUCTIONS:
+            return functools.partial(REDUCTIONS[name[7:]].reduce, axis=tuple(p["axes"]), dtype=dtype)
         case "argmax" | "argmin":
             return lambda a: getattr(a, name)(p["axes"][0]).astype(dtype)
         case "max":

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg, gmres
 
 from jaxqn._algebra.matrices import epsilon, inverse_or_one, matmul, matvec, or_one
-from jaxqn._algebra.pytrees import fori_loop, identity_like, in_rounds
+from jaxqn._algebra.pytrees import Function, fori_loop, identity_like, in_rounds
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Vector, random_like, where
 from jaxqn._driver.state import Implicit
@@ -41,7 +41,7 @@ class ConjugateInverse(NamedTuple):
     @property
     def null(self) -> Array:
         """The singular directions, of length 1 in the weights."""
-        return jnp.where(self.signs[None, :] == 0, self.Z / _lengths(self.Z, self.weights)[None, :], 0)
+        return jnp.where(self.signs[None] == 0, self.Z / _lengths(self.Z, self.weights)[None], 0)
 
 
 def conjugate_inverse(products: Callable[[Array, Array], Array], x: Array, g: Array) -> ConjugateInverse:
@@ -62,14 +62,14 @@ def conjugate_inverse(products: Callable[[Array, Array], Array], x: Array, g: Ar
 
         diagonal = jnp.sqrt(abs(jnp.diag(M)))
         scale = jnp.where((k == 0) & (diagonal > 0), diagonal, 1)
-        values, V = jnp.linalg.eigh(M / scale[:, None] / scale[None, :])
+        values, V = jnp.linalg.eigh(M / scale[:, None] / scale[None])
         least = jnp.maximum(eps * jnp.max(abs(values)), eps)
-        refined = matmul(Z / scale[None, :], V) / jnp.sqrt(jnp.maximum(abs(values), least))[None, :]
+        refined = matmul(Z / scale[None], V) / jnp.sqrt(jnp.maximum(abs(values), least))[None]
         weights = jnp.where(k == 0, scale, weights)
         # An eigenvalue that is lost in rounding has no sign. As a positive one, its column is aligned with the rest.
         new_signs = jnp.where(values < -10 * least, -1, 1).astype(x.dtype)
         # The rounding of a longer column would pass for a direction of its own, and mix with the others.
-        shortened = refined * jnp.minimum(1, longest / _lengths(refined, weights))[None, :]
+        shortened = refined * jnp.minimum(1, longest / _lengths(refined, weights))[None]
         refined = jnp.where(k == ROUNDS - 1, _aligned(refined, new_signs, weights), shortened)
         is_done = (k == 0) & (jnp.min(abs(values)) > WELL_CONDITIONED)
         Z, signs = jnp.where(k < ROUNDS, refined, Z), jnp.where(k < ROUNDS, new_signs, checked)
@@ -88,7 +88,7 @@ def _lengths(Z: Array, weights: Array) -> Array:
 def _aligned(Z: Array, signs: Array, weights: Array) -> Array:
     """Turn the columns of each sign to the axes of the equilibrated H, so that none mixes a singular direction in."""
     scaled = weights[:, None] * Z
-    gram = jnp.where(signs[:, None] == signs[None, :], matmul(scaled.T, scaled), 0)
+    gram = jnp.where(signs[:, None] == signs[None], matmul(scaled.T, scaled), 0)
     # The shift keeps the columns in the order of their signs.
     return matmul(Z, jnp.linalg.eigh(gram + jnp.diag(2 * jnp.trace(gram) * jnp.minimum(signs, 0)))[1])
 
@@ -196,7 +196,7 @@ def _transposed(function: Map, x: Vector) -> Map:
     return lambda v: jax.linear_transpose(function, x)(v)[0]
 
 
-def _refined(matrix: Map, solve: Callable[..., Any], b: Vector, least: float) -> tuple[Vector, Array]:
+def _refined(matrix: Map, solve: Function, b: Vector, least: float) -> tuple[Vector, Array]:
     """Solve again for the rows whose residual is not small beside their own terms, as Oettli and Prager (1964) ask.
 
     No scaling suits every b, and in a norm a large row would excuse the others.
@@ -231,11 +231,11 @@ def direct(matrix: Map, space: Space, x: Vector, residual: Vector) -> Inverse:
     # Equilibrate, so that the units of the variables do not count as ill-conditioning.
     rows = columns = jnp.ones_like(identity[0])
     for _ in range(4):
-        sizes = abs(rows[:, None] * A * columns[None, :])
+        sizes = abs(rows[:, None] * A * columns[None])
         rows, columns = (scale * _inverse_root(sizes.max(axis)) for scale, axis in ((rows, 1), (columns, 0)))
-    U, values, Vh = jnp.linalg.svd(rows[:, None] * A * columns[None, :])
+    U, values, Vh = jnp.linalg.svd(rows[:, None] * A * columns[None])
     kept = values > 4 * space.size**0.5 * epsilon(A) * values[0]
-    A_inv = matmul(columns[:, None] * Vh.T * (1 / jnp.where(kept, values, jnp.inf))[None, :], U.T * rows[None, :])
+    A_inv = matmul(columns[:, None] * Vh.T * (1 / jnp.where(kept, values, jnp.inf))[None], U.T * rows[None])
     # On a curve of solutions the matrix is singular only up to the residual. Then the residual could
     # hide a move that is as large as x.
     hidden = jnp.max(matvec(abs(A_inv), abs(space.flatten(residual))))

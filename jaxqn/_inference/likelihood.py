@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn._algebra.matrices import matvec
-from jaxqn._algebra.pytrees import PyTree, Record, is_traced, static
+from jaxqn._algebra.pytrees import Function, PyTree, Record, is_traced, static
 from jaxqn._algebra.space import Space
 from jaxqn._api.solve import trace_functions
 from jaxqn._api.stepwise import going_on
@@ -109,19 +109,19 @@ class Likelihood(Record):
         with unless_reverse_only():
             inverse = condition.conjugate_inverse(functools.partial(condition.hessian, *known))
         inverse = inverse or condition.conjugate_inverse(functools.partial(condition.differences, *known))
-        Z = linear.products(condition.tangential, space, jnp.where(inverse.signs[None, :] != 0, inverse.Z, 0))
+        Z = linear.products(condition.tangential, space, jnp.where(inverse.signs[None] != 0, inverse.Z, 0))
         is_minimum = (is_released | jnp.all(inverse.signs >= 0)) & jnp.isfinite(inverse.Z).all()
         return Factor(Z, inverse.null, inverse.weights, is_minimum)
 
 
 @transferring
 def covariance(
-    fun: Callable[..., Any],
+    fun: Function,
     result: Result,
     args: Any = (),
     *,
-    equality: Callable[..., Any] | None = None,
-    inequality: Callable[..., Any] | None = None,
+    equality: Function | None = None,
+    inequality: Function | None = None,
     absolute_sigma: bool = False,
     of: Callable[[PyTree], PyTree] | None = None,
 ) -> Covariance:

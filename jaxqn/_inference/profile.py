@@ -79,7 +79,7 @@ class Profile(Record):
         # The error of the trapezoidal rule is the noise, on steps where F curves little. The first has the length 0.
         lengths = np.array([0, 20, 20, 20, 20, 2, 2, 2], x.dtype)[:, None] / (1000 * x.size**0.5)
         points = jnp.clip(x + matmul(lengths * random_like(jnp.zeros((8, x.size), x.dtype)), Z.T), *profile.box)
-        near = jax.vmap(profile.at, (0, None))(points, jnp.zeros((1, fit.space.size), x.dtype))
+        near = jax.vmap(profile.at)(points)
         curving = jnp.sum((near.g - near.g[0]) * (points - x), axis=1)
         errors = jnp.where(abs(curving) < 2e-3, near.F - near.F[0] - matvec(points - x, near.g[0]) - curving / 2, 0)
         noise = jnp.fmax(jnp.nanmax(abs(errors)), 0.5 * space.eps * abs(state.point.f) / rise)
@@ -102,7 +102,7 @@ class Profile(Record):
 
         def scanned(*_: Array) -> tuple[Array, Array]:
             points = jnp.vstack([x, jnp.clip(x + matmul(jnp.asarray(shifts, x.dtype), self.null.T), *self.box)])
-            F, g = lax.map(lambda x: self.at(x, jnp.zeros((0, self.fit.space.size), x.dtype))[1:3], points)
+            F, g = lax.map(lambda x: self.at(x)[1:3], points)
             along = matmul(J, self.Z)
             slopes = matmul(along / column_lengths(along)[:, None], self.Z.T, (g - g[0]).T)
             is_better = (F <= SIGNIFICANT)[None] & (slopes < -SIGNIFICANT)
@@ -115,7 +115,7 @@ class Profile(Record):
         x, (lower, upper) = self.fit.x, self.limits
 
         def tried(step: Array) -> tuple[Array, Array, Array]:
-            at = self.at(jnp.clip(x + step, *self.box), jnp.zeros((0, self.fit.space.size), x.dtype))
+            at = self.at(jnp.clip(x + step, *self.box))
             is_inside = (at.F <= 1) & jnp.all((at.rows >= lower) & (at.rows <= upper))
             return at.F, jnp.where(jnp.all(at.x == x + step), at.g, jnp.nan), jnp.where(is_inside, at.x, x)
 
@@ -142,8 +142,9 @@ class Profile(Record):
         sides = (np.repeat(np.array(side, dtype), problem.counts) for side in ([0, 0], [0, np.inf]))
         return [jnp.append(a, b if problem.box.is_given else b[:0]) for a, b in zip(sides, self.box, strict=True)]
 
-    def at(self, x: Array, weights: Array) -> Sample:
-        problem, space = self.fit.state.problem, self.fit.state.problem.space
+    def at(self, x: Array, weights: Array | None = None) -> Sample:
+        space = (problem := self.fit.state.problem).space
+        weights = jnp.zeros((0, self.fit.space.size), x.dtype) if weights is None else weights
         evaluation, parts = self.function(space.unflatten(x)), [self.fit.quantities(x, weights)]
         parts += [] if evaluation.A is None else [(flatten(evaluation.c, x.dtype), space.matrix(evaluation.A))]
         parts += [(x, jnp.eye(x.size, dtype=x.dtype))] * problem.box.is_given
@@ -243,6 +244,10 @@ def model_step(goal: Goal, at: Sample, Z: Array, sides: Array, tilt: Array) -> S
 class End(NamedTuple):
     x: Array
     status: Array
+
+    @property
+    def is_found(self) -> Array:
+        return (self.status == Status.CONVERGED.value) | (self.status == Status.AT_BOUND.value)
 
 
 class Search(Record):

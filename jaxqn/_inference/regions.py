@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxqn._algebra.matrices import dot, inverse_or_one, matmul
-from jaxqn._algebra.pytrees import PyTree, Record, fori_loop, in_rounds, is_traced, static
+from jaxqn._algebra.pytrees import Function, PyTree, Record, fori_loop, in_rounds, is_traced, static
 from jaxqn._algebra.space import Space
 from jaxqn._api.solve import trace_functions
 from jaxqn._checks import static_integer, transferring
@@ -51,7 +51,8 @@ class Edge(Record):
     points: Array
     status: Array
 
-    def shaped(self, space: Space, flat: Array) -> PyTree:
+    def shaped(self, flat: Array, space: Space | None = None) -> PyTree:
+        space = space or self.space
         return space.tree(over_leading(space.unflatten, self.level.ndim)(flat), with_fixed=False)
 
     def name_of(self, index: int) -> str:
@@ -64,12 +65,12 @@ class Region(Record):
     @property
     def value(self) -> PyTree:
         """The quantities at the minimum."""
-        return self._edge.shaped(self._edge.space, self._edge.value)
+        return self._edge.shaped(self._edge.value)
 
     @property
     def lowest(self) -> PyTree:
         """x; but with the status `LOWER_MINIMUM`, a point where f is lower. Fit again from there."""
-        return self._edge.shaped(self._edge.of_x, self._edge.lowest)
+        return self._edge.shaped(self._edge.lowest, self._edge.of_x)
 
 
 def edge_of(region: Region) -> Edge:
@@ -88,19 +89,19 @@ class Intervals(Region):
     @transferring
     def lower(self) -> PyTree:
         """The lower ends, shaped like `of(x)`. One that never comes is infinite, and one that was not found is NaN."""
-        return self._edge.shaped(self._edge.space, self._edge.points[..., 0, :])
+        return self._edge.shaped(self._edge.points[..., 0, :])
 
     @property
     @transferring
     def upper(self) -> PyTree:
         """The upper ends, likewise."""
-        return self._edge.shaped(self._edge.space, self._edge.points[..., 1, :])
+        return self._edge.shaped(self._edge.points[..., 1, :])
 
     @property
     @transferring
     def status(self) -> Sides:
         """The `Status` of each end: `status.lower` and `status.upper` are shaped like `of(x)`."""
-        sides = (self._edge.shaped(self._edge.space.real, self._edge.status[..., side, :]) for side in (0, 1))
+        sides = (self._edge.shaped(self._edge.status[..., side, :], self._edge.space.real) for side in (0, 1))
         return jax.tree.map(lambda codes: codes.astype(jnp.int32), Sides(*sides))
 
     def _rows(self) -> list[tuple[str, ...]]:
@@ -147,15 +148,15 @@ GIVEN: weakref.WeakKeyDictionary[Intervals, tuple] = weakref.WeakKeyDictionary()
 
 @transferring
 def intervals(
-    fun: Callable[..., Any],
+    fun: Function,
     result: Result,
     args: Any = (),
     *,
     level: ArrayLike = 0.6827,
     of: Callable[[PyTree], PyTree] | None = None,
     absolute_sigma: bool = False,
-    equality: Callable[..., Any] | None = None,
-    inequality: Callable[..., Any] | None = None,
+    equality: Function | None = None,
+    inequality: Function | None = None,
 ) -> Intervals:
     """Profile-likelihood intervals, as from MINOS: the values at which the least f has risen by ½χ²₁(level).
 
@@ -181,7 +182,7 @@ def intervals(
 
 @transferring
 def contour(
-    fun: Callable[..., Any],
+    fun: Function,
     result: Result,
     args: Any = (),
     *,
@@ -189,8 +190,8 @@ def contour(
     level: ArrayLike = 0.6827,
     points: int = 48,
     absolute_sigma: bool = False,
-    equality: Callable[..., Any] | None = None,
-    inequality: Callable[..., Any] | None = None,
+    equality: Function | None = None,
+    inequality: Function | None = None,
 ) -> Contour:
     """The edge of the confidence region of two quantities, where the least f has risen by ½χ²₂(level).
 
@@ -246,10 +247,6 @@ def _summary(profile: Profile, tail: Array, ends: End, points: Array, shape: tup
     return Edge(fit.space, fit.state.problem.space, fit.name, 1 - tail, profile.radius, value, lowest, points, status)
 
 
-def _is_found(status: Array) -> Array:
-    return (status == Status.CONVERGED.value) | (status == Status.AT_BOUND.value)
-
-
 @of_the_solver
 def _intervals(fit: Likelihood, function: Hoisted, tail: Array) -> Edge:
     """Each search is local. If another has met a point that refutes its end, it starts again from there."""
@@ -264,12 +261,12 @@ def _intervals(fit: Likelihood, function: Hoisted, tail: Array) -> Edge:
 
     def one_round(_: Array, last: Any) -> tuple[Any, Array]:
         ends = lax.map(end, (places, signs, last[0]), batch_size=lanes_for(2 * k, fit.x))
-        is_found = _is_found(ends.status)
-        points = jnp.vstack([jnp.where(is_found[:, None], ends.x, fit.x[None]), fit.x, profile.inside])
+        points = jnp.vstack([jnp.where(ends.is_found[:, None], ends.x, fit.x[None]), fit.x, profile.inside])
         values = jax.vmap(fit.values)(points)
         values = signs[None] * values[:, places]
         own, most = jnp.diag(values), jnp.nanmax(values, axis=0)
-        is_refuted = is_found & ~(most - own <= SIGNIFICANT * (most + jnp.roll(most, k)) + 4 * fit.space.eps * abs(own))
+        is_refuted = ~(most - own <= SIGNIFICANT * (most + jnp.roll(most, k)) + 4 * fit.space.eps * abs(own))
+        is_refuted &= ends.is_found
         # Beyond a pole, as that of a ratio, the region comes back from the other side.
         is_refuted &= (ends.status == Status.AT_BOUND.value) | (jnp.roll(ends.status, k) != Status.UNBOUNDED.value)
         again = End(points[jnp.nanargmax(values, axis=0)], jnp.full_like(ends.status, Status.RUNNING))
@@ -279,7 +276,7 @@ def _intervals(fit: Likelihood, function: Hoisted, tail: Array) -> Edge:
     ends, values = in_rounds(one_round, (starts, jnp.asarray(signs)), MOST_ROUNDS)
     ends = ends._replace(status=first_of(ends.status, (jnp.array(True), Status.NO_PROGRESS)))
     missing = jnp.where(ends.status == Status.UNBOUNDED.value, signs * np.inf, jnp.nan)
-    points = jnp.where(_is_found(ends.status), values, missing)
+    points = jnp.where(ends.is_found, values, missing)
     return _summary(profile, tail, ends, points.reshape(2, k), (2, k))
 
 
@@ -311,7 +308,7 @@ def _contour(count: int, fit: Likelihood, function: Hoisted, tail: Array) -> Edg
         angles = jnp.arctan2(chords[:, 1], chords[:, 0])
         turns = jnp.where(places < i, abs(jnp.sin((angles[following] - angles) / 2)), 0)
         # A chord misses an area of about its square times the turns at its ends.
-        areas, is_found = jnp.sum(chords**2, axis=1) * (0.02 + turns.at[following].add(turns)), _is_found(ends.status)
+        areas, is_found = jnp.sum(chords**2, axis=1) * (0.02 + turns.at[following].add(turns)), ends.is_found
         longest = jnp.argmax(jnp.where(is_found & is_found[following], areas, 0))
         before, after = jnp.where(is_extreme, i - 1, longest), jnp.where(is_extreme, 0, following[longest])
         angle = jnp.where(is_extreme, jnp.pi / 2 * (i + 1), angles[longest]).astype(W.dtype)
@@ -321,12 +318,12 @@ def _contour(count: int, fit: Likelihood, function: Hoisted, tail: Array) -> Edg
         # Once an extreme point is missing, the others have no place.
         status = jnp.max(jnp.where((places < jnp.minimum(i, 4)) & ~is_found, ends.status, profile.status))
         end = find_end(profile._replace(status=status), jnp.stack([outward, along]), dot(along, middle)[None], start)
-        point = jnp.where(_is_found(end.status), fit.values(end.x), middle)
+        point = jnp.where(end.is_found, fit.values(end.x), middle)
         ends = End(ends.x.at[i].set(end.x), ends.status.at[i].set(end.status))
         return ends, points.at[i].set(point), following.at[before].set(i).at[i].set(after)
 
     blank = End(jnp.zeros((count, fit.x.size), axes.dtype), jnp.zeros(count, jnp.int32))
     ends, points, following = fori_loop(count, with_point, (blank, jnp.zeros((count, 2), axes.dtype), 0 * places))
     order = lax.scan(lambda i, _: (following[i], i), places[0], length=count)[1]
-    ends = End(ends.x[order], jnp.where(_is_found(ends.status[3]), ends.status[order], ends.status[3]))
-    return _summary(profile, tail, ends, jnp.where(_is_found(ends.status)[:, None], points[order], jnp.nan), (count,))
+    ends = End(ends.x[order], jnp.where(ends.is_found[3], ends.status[order], ends.status[3]))
+    return _summary(profile, tail, ends, jnp.where(ends.is_found[:, None], points[order], jnp.nan), (count,))

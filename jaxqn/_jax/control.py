@@ -22,7 +22,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from jaxqn._algebra.pytrees import Placement, Record, T, is_on_one_device, static, while_loop
+from jaxqn._algebra.pytrees import Function, Placement, Record, T, is_on_one_device, static, while_loop
 from jaxqn._algebra.vectors import Rows
 from jaxqn._jax.tracing import HAS_KERNELS, MOST_IN_STATE, fits
 
@@ -188,8 +188,8 @@ class Body(NamedTuple):
     """
 
     going: Callable[..., Array]  # of (fixed, state)
-    step: Callable[..., Any]  # of (flow, fixed, state, live). It gives the state and an `Event` of the driver
-    rest: Callable[..., Any]  # of (flow, fixed, state, event, live). It gives the state
+    step: Function  # of (flow, fixed, state, live). It gives the state and an `Event` of the driver
+    rest: Function  # of (flow, fixed, state, event, live). It gives the state
 
     def flat(self, flow: Lanes, fixed: Any, state: T) -> T:
         one_pass = lambda state, live: self.rest(flow, fixed, *self.step(flow, fixed, state, live), live)

@@ -83,7 +83,7 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
 
         # With 100 times the length of x, NIST's BoxBOD runs onto its plateau.
         w = self._metric(D, context)
-        size, misfit = (column_lengths(v[None, :])[0] for v in (D * x if w is None else w * D * x, new.weighted(new.r)))
+        size, misfit = (column_lengths(v[None])[0] for v in (D * x if w is None else w * D * x, new.weighted(new.r)))
         fresh = typed(GainRatio(Prediction(), jnp.where(size > 0, size, misfit)), x.dtype)
         return state._replace(
             D=D,
@@ -159,17 +159,17 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
     def _inverse(self, spectrum: Any, at: Scaled, D: Array) -> Any:
         if isinstance(at.columns, Sparse):
             return spectrum.factor._replace(scale=spectrum.factor.scale / D)
-        Z = spectrum.Vt.T * jnp.where(spectrum.sigma > 0, 1 / spectrum.sigma, 0)[None, :] / D[:, None]
+        Z = spectrum.Vt.T * jnp.where(spectrum.sigma > 0, 1 / spectrum.sigma, 0)[None] / D[:, None]
         return matmul(Z, Z.T)
 
     def _scaled(self, state: LMState, point: Point, context: Context) -> Scaled:
         fit, x, D = point.fit, self.space.flatten(point.x), state.divisors
-        unit, Jt = fit.unit, fit.Jt
-        if context.problem.box.is_given:  # the column of a fixed entry need not be finite
+        unit, Jt, box = fit.unit, fit.Jt, context.problem.box
+        if box.is_given:  # the column of a fixed entry need not be finite
             Jt = jax.tree.map(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0), Jt)
         columns, f = fit.weighted(Jt) / D[:, None], fit.cost(unit)
         r, terms = fit.weighted(fit.r) / unit, combined(abs(D * x) / unit, abs(columns))
-        box, slopes = context.problem.box, self.space.unflatten(times(columns, r))
+        slopes = self.space.unflatten(times(columns, r))
         free = self.space.flatten(box.free(point.x, slopes)) > 0 if box.is_given else jnp.ones(x.size, bool)
         change = fit.weighted(state.change) / D[:, None]
         is_curved = jax.tree.leaves(change)[0].any()
@@ -180,15 +180,14 @@ class FitStepper(Algorithm[object], Stepper[LMState]):
     def _step(
         self, state: LMState, at: Scaled, model: LinearModel, spectrum: SVD, damping: Array, context: Context
     ) -> tuple[Array, Prediction]:
-        q = spectrum.step(damping)
+        q, box = spectrum.step(damping), context.problem.box
         q += jnp.where(context.first, _unevenness(spectrum, q), 0)
         length = norm(q if model.metric is None else model.metric * q)
-        if context.problem.box.is_given:
-            box = [self.space.flatten(side) for side in context.problem.box.limits(self.space.unflatten(at.x))]
-            lower, upper = (side / at.to_x for side in box)
+        if box.is_given:
+            lower, upper = (self.space.flatten(side) / at.to_x for side in box.limits(self.space.unflatten(at.x)))
             q, spectrum = within_box(model, spectrum, damping, q, lower, upper)
         p = at.to_x * (q + acceleration(q, state.s / at.to_x, at.change, at.columns, spectrum, damping))
-        if context.problem.box.is_given:  # an entry that has met its bound is that bound itself
+        if box.is_given:  # an entry that has met its bound is that bound itself
             p = jnp.where(q <= lower, -jnp.inf, jnp.where(q >= upper, jnp.inf, p))
         prediction = Prediction(model.decrease(q), dot(model.g, q), length, at.rounding, damping > 0)
         return inside(at.x + p, context), prediction

@@ -56,7 +56,7 @@ class RootStepper(FitStepper):
     def _inverse(self, spectrum: Any, at: Scaled, D: Array) -> Any:
         if isinstance(at.columns, Sparse):
             return super()._inverse(spectrum, at, D)
-        weighted = spectrum.Vt.T * spectrum.divided(jnp.ones_like(D), 0)[None, :]
+        weighted = spectrum.Vt.T * spectrum.divided(jnp.ones_like(D), 0)[None]
         return matmul(weighted, spectrum.Vt, at.columns) / D[:, None]
 
 

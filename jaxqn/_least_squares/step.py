@@ -67,8 +67,8 @@ class SVD(NamedTuple):
 
     @staticmethod
     def of(model: LinearModel, free: Array) -> "SVD":
-        w = 1 if model.metric is None else model.metric[None, :]
-        U, sigma, Vt = _svd(jnp.where(free[None, :], model.R / w, 0))
+        w = 1 if model.metric is None else model.metric[None]
+        U, sigma, Vt = _svd(jnp.where(free[None], model.R / w, 0))
         sigma, c = (jnp.pad(each, (0, len(Vt) - len(U))) for each in (sigma, matvec(U.T, model.c)))
         is_kept = sigma > 2 * epsilon(sigma) * len(sigma) ** 0.5 * sigma[0]
         return SVD(jnp.where(is_kept, sigma, 0), Vt / w, jnp.where(is_kept, c, 0), free)

@@ -69,7 +69,6 @@ class SecantRootMethod(RootMethod):
         set_integer(self, "memory")
 
 
-@dataclasses.dataclass(frozen=True)
 class Broyden(SecantRootMethod):
     """Broyden's method for roots, in the compact form (6.15) of Byrd, Nocedal and Schnabel. It needs no derivative.
 
@@ -81,14 +80,9 @@ class Broyden(SecantRootMethod):
 
     Args:
         memory: The number m of pairs that are kept.
-
-    Example:
-        >>> print(jaxqn.root(lambda x: x - jnp.cos(x), jnp.zeros(2), method=jaxqn.Broyden(10)).x.round(3))
-        [0.739 0.739]
     """
 
 
-@dataclasses.dataclass(frozen=True)
 class Multisecant(SecantRootMethod):
     """`Broyden` with the matrix (7.6), which meets all stored secant equations at once.
 

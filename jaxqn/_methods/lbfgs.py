@@ -40,7 +40,7 @@ class LBFGSState(Record):
         """Store a pair, given the products of the pairs before it with the new gradient."""
         ring, own = self.H.ring, jnp.stack([s.dot(g), y.dot(g)])
         taken = finite_and_after(taken, entry.products, own)
-        updated = jnp.where((taken & ring.slots.is_oldest)[None, :], own[:, None], products)
+        updated = jnp.where((taken & ring.slots.is_oldest)[None], own[:, None], products)
         return LBFGSState(self.H.with_entry(ring.push(s, y, taken), entry, taken), updated)
 
     def direction(self, g: Vector) -> Vector:
@@ -74,11 +74,6 @@ class LBFGS(Method):
             All else stays in the precision of x. That halves the history, and suits a problem whose
             curvatures are within about 10⁷ of each other and 10³⁰ of 1. None is the precision of x.
             `hess_inv`, and so a derivative, makes a wide copy. It takes neither bounds nor constraints.
-
-    Example:
-        >>> result = jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(3), method=jaxqn.LBFGS(20))
-        >>> print(result.x.round(2))
-        [1. 1. 1.]
     """
 
     memory: int = 10

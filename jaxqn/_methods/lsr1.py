@@ -68,7 +68,7 @@ class Spectrum(NamedTuple):
         T, c, QQ, sizes = corrections
         X, kept = orthonormaliser(QQ, or_one(sizes))
         C = matmul(X.T, QQ, T)
-        shifts, U = jnp.linalg.eigh(matmul(C * c[None, :], C.T))
+        shifts, U = jnp.linalg.eigh(matmul(C * c[None], C.T))
         return Spectrum(matmul(X, U), sigma + shifts, jnp.sum(kept))
 
 
@@ -156,7 +156,7 @@ class TrustRegion(Algorithm[LSR1], Minimiser[TrustState]):
         g, size, sg, of_g = select(accepted, (trial.g, trial.g_size, slope, at_trial), at_point)
         g, new = scaled(scaling, g), taken & ring.slots.is_oldest
         own = jnp.stack([pair_scale * (sg / size), (pair_scale * y).dot(g * (1 / size))])
-        products = jnp.where(new[None, :], own[:, None], of_g)
+        products = jnp.where(new[None], own[:, None], of_g)
 
         g_length, sigma = g.length(size if scaling is None else None), B.scale
         # A matrix that was given is trusted for somewhat more than the step of its initial part.

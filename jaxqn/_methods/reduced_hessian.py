@@ -153,7 +153,7 @@ class ReducedHessianModel(Model[Any, BasisState]):
     def _updated(self, old: Reduced, new: Array, s: Array, y: Array) -> Reduced:
         sy, yy = dot(s, y), dot(y, y)
         curved = has_curvature(sy, yy)
-        corner = new[:, None] & new[None, :]
+        corner = new[:, None] & new[None]
         sigma, R = old.sigma, old.R
         if not self.variant.reinitialize:  # section 5.2: σ is set once
             size = jnp.max(abs(s))
@@ -214,7 +214,7 @@ class ReducedHessianModel(Model[Any, BasisState]):
 
     def _with_column(self, T: Array, mask: Array, column: Array) -> Array:
         """An explicit basis that drops nothing has no use for T, which stays I."""
-        return jnp.where(mask[None, :], column[:, None], T) if self.variant.drops else T
+        return jnp.where(mask[None], column[:, None], T) if self.variant.drops else T
 
     def _products(self, state: BasisState, v: Vector) -> Array:
         """The products with the active rows, oldest first, and zeros after them."""
@@ -229,7 +229,7 @@ class ReducedHessianModel(Model[Any, BasisState]):
         identity = jnp.eye(m, dtype=reduced.R.dtype)
         active = jnp.arange(m, dtype=reduced.r.dtype) < reduced.r
         K = cholesky_solve(reduced.R[:m, :m], identity) - identity / reduced.sigma
-        K = jnp.where(active[:, None] & active[None, :], K, 0)
+        K = jnp.where(active[:, None] & active[None], K, 0)
         if not self.variant.explicit:
             T_inv = solve_triangular(reduced.T[:m, :m], identity)
             K = jnp.roll(matmul(T_inv, K, T_inv.T), state.oldest, axis=(0, 1))

@@ -79,16 +79,16 @@ class Factor(NamedTuple):
     def covariance(self, space: Space, name: str, values: Array, J: Array | None = None) -> Covariance:
         """Of quantities with the gradients J, or of x. One is known if no singular direction moves it."""
         Z, moves = (each if J is None else matmul(J, each) for each in (self.Z, self.null))
-        gradients = jnp.diag(1 / self.weights) if J is None else J / self.weights[None, :]
+        gradients = jnp.diag(1 / self.weights) if J is None else J / self.weights[None]
         known = column_lengths(moves) <= epsilon(Z) ** 0.25 * column_lengths(gradients)
         # Rows of length 1 give the correlation even where a variance would underflow.
         lengths = column_lengths(Z)
         rows = Z / or_one(lengths)[:, None]
         stderr = jnp.where(self.is_minimum, jnp.where(known | jnp.isnan(lengths), lengths, jnp.inf), jnp.nan)
-        correlation = jnp.where(known[:, None] & known[None, :], matmul(rows, rows.T), jnp.nan)
+        correlation = jnp.where(known[:, None] & known[None], matmul(rows, rows.T), jnp.nan)
         correlation = jnp.where(self.is_minimum, jnp.where(jnp.eye(len(Z), dtype=bool), 1, correlation), jnp.nan)
         x, errors = (space.unpack(space.unflatten(each)) for each in (values, stderr))
-        return Covariance(space.skeleton, name, x, errors, stderr[:, None] * correlation * stderr[None, :], correlation)
+        return Covariance(space.skeleton, name, x, errors, stderr[:, None] * correlation * stderr[None], correlation)
 
 
 # A quantity is determined if two ways to its variance agree so closely, after so many refinements.
@@ -106,8 +106,8 @@ def by_solves(G: Linear, solve: Callable[[Array], tuple[Array, Array]], x: Array
 
     C, is_known = lax.map(column, places, batch_size=min(places.size, 16))
     errors = jnp.where(is_known, jnp.sqrt(jnp.diag(C)), 0)
-    values, V = jnp.linalg.eigh(jnp.where(jnp.outer(errors > 0, errors > 0), C / errors[:, None] / errors[None, :], 0))
-    Z = errors[:, None] * V * jnp.sqrt(jnp.maximum(values, 0))[None, :]
+    values, V = jnp.linalg.eigh(jnp.where(jnp.outer(errors > 0, errors > 0), C / errors[:, None] / errors[None], 0))
+    Z = errors[:, None] * V * jnp.sqrt(jnp.maximum(values, 0))[None]
     return Factor(Z, jnp.diag((~is_known).astype(x.dtype)), jnp.ones_like(errors), jnp.isfinite(Z).all())
 
 
@@ -138,7 +138,7 @@ def gauss_newton(fit: Fit, free: Array, G: Any = None) -> tuple[Factor, Array]:
     # Equal columns differ by the roundings of the model too, which the solve may take for a direction.
     is_kept = sigma > 5 * epsilon(sigma) * len(sigma) ** 0.5 * sigma[0]
     V = jnp.where(free[:, None], Vt.T / D[:, None], 0)
-    Z, null = jnp.where(is_kept[None, :], V / sigma[None, :], 0), jnp.where(is_kept[None, :], 0, V)
+    Z, null = jnp.where(is_kept[None], V / sigma[None], 0), jnp.where(is_kept[None], 0, V)
     return Factor(Z, null, D, jnp.isfinite(fit.r).all() & jnp.isfinite(Z).all()), jnp.sum(is_kept, dtype=jnp.int32)
 
 

@@ -331,23 +331,24 @@ def _cause(state: SolverState, status: Status, distance: str) -> str:
 
 
 def _no_progress(state: SolverState, distance: str) -> str:
-    if state.problem.is_root and state.problem.form.has_jacobian:
+    is_root, has_jacobian = state.problem.is_root, state.problem.form.has_jacobian
+    if is_root and has_jacobian:
         return (
             f"‖F‖ has come to rest, as in a local minimum. {distance} There may be no root; if there is, "
             'start elsewhere, or try method="broyden", which may go uphill.'
         )
-    if state.problem.is_root:
+    if is_root:
         return (
             f"‖F‖ has not fallen by 1% in {PATIENCE} evaluations. At the best point t{distance[1:]} There may be no "
             'root; if there is, start nearer to it, or try method="lm", which uses the Jacobian.'
         )
-    if state.problem.form.has_jacobian and (lost := np.asarray(state.stepper.lost)).any():
+    if has_jacobian and (lost := np.asarray(state.stepper.lost)).any():
         places = np.flatnonzero(lost >= 0.1 * lost.max())
         names = ", ".join(f"x{state.problem.space.name_of(int(place))}" for place in places[:MOST_NOT_FINITE])
         is_apart = lost.max() < 0.9 and places.size > 1
         fate = "have run apart, or come to do the same, so that their effects cancel" if is_apart else "lost all effect"
         return f"{names} {fate} since the start. f is on a plateau. {distance} Start nearer to the answer."
-    if state.problem.form.has_jacobian:
+    if has_jacobian:
         return (
             f"the residuals do not fall as their Jacobian predicts. {distance} Check that they are smooth and free of "
             "noise here, and state their domain as `bounds`; or start nearer to the answer."

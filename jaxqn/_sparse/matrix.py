@@ -117,13 +117,13 @@ def scaled(matrix: Any, v: Array) -> Any:
 def jacobian(push: Callable[[Array], Array], x: Array, pattern: Pattern) -> tuple[Sparse, Array]:
     """From one product for each colour. Also whether two more have shown an entry that the pattern lacks."""
     (colours, dense), rows, columns = pattern.colouring, pattern.rows, pattern.columns
-    seeds = (colours[None, :] == jnp.arange(colours.max() + 1, dtype=colours.dtype)[:, None]).astype(x.dtype)
+    seeds = (colours[None] == jnp.arange(colours.max() + 1, dtype=colours.dtype)[:, None]).astype(x.dtype)
     # One is in the units of x, so that no large entry excuses a small one.
     probes = jnp.stack([random_like(x, 1), random_like(x, 2) * x])
     images = jax.vmap(push)(jnp.concatenate([seeds + 0 * lax.stop_gradient(x)[None], probes]))
     values = taken(images.ravel(), colours[columns] * pattern.shape[0] + rows)
     if dense.size:
-        units = (dense[:, None] == jnp.arange(pattern.shape[0])[None, :]).astype(x.dtype)
+        units = (dense[:, None] == jnp.arange(pattern.shape[0])[None]).astype(x.dtype)
         whole, places = jax.vmap(jax.linear_transpose(push, x))(units)[0], np.flatnonzero(np.isin(rows, dense))
         values = values.at[places].set(whole[np.searchsorted(dense, rows[places]), columns[places]])
     # The function may compute in a coarser type than that of x.

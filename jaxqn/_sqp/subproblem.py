@@ -63,9 +63,8 @@ class QuadraticProgram(NamedTuple):
     def rounding(self, w: Vector) -> Vector:
         """The error to expect in F(w), from the sizes of its terms."""
         (d, y), t, eps = parts(abs(w)), self.c.size, epsilon(self.c)
-        # XLA would keep a |R| that does not depend on w for the whole solve of the subproblem.
-        R = abs(self.R.each_times(jnp.full(len(self.R), ~jnp.isnan(y[0]), y.dtype)))
-        of_d = abs(self.g) + R.combine(jnp.concatenate([y, R.products(d)[t:]]))
+        weights = jnp.concatenate([y, abs(self.R.scaled(d)).products(d.ones_like())[t:]])
+        of_d = abs(self.g) + abs(self.R.each_times(weights)).combine(jnp.ones_like(weights))
         terms = joined(of_d, abs(self.c)) + (d.max_norm() + eps * of_d.max_norm())
         return 100 * eps * terms + joined(d.zeros_like(), self.c_rounding)
 

@@ -87,7 +87,7 @@ class Basis(Record):
         # A saddle like that of x₁x₂ has no curvature along either axis. So the axes that have no slope are mixed.
         is_level = is_free & (space.gathered(point.reduced.g) == 0)
         mixing = np.triu(np.random.default_rng(0).uniform(-0.5, 0.5, (n, n)), 1).astype(x.dtype) / n**0.5
-        Z = space.rows(np.eye(n, dtype=x.dtype) + jnp.where(is_level[:, None] & is_level[None, :], mixing, 0))
+        Z = space.rows(np.eye(n, dtype=x.dtype) + jnp.where(is_level[:, None] & is_level[None], mixing, 0))
         if active.T is not None:
             Z = Z.scaled(abs(x).maximum(context.eps ** (1 / 3) * size * active.units))
             Z, is_free = active.tangents(point, Z, is_free)

@@ -156,6 +156,7 @@ class Signs(NamedTuple):
     is_due: Array  # the rule is to be applied, or a probe to be read
     is_slow: Array
     is_far: Array
+    changes: Any  # with constraints they are found early, so that neither Jacobian has to outlive the subproblem
 
 
 class SecondOrderState(Record):
@@ -216,7 +217,8 @@ class SecondOrder(Rule):
         is_due = context.first | (now.status != RUNNING) | (state.working[0] != Phase.METHOD)
         is_due |= is_far | is_slow | (now.moved & (is_near | (progress.stalls >= LEAST_PATIENCE) | (point.g_norm == 0)))
         state = state._replace(progress=Packed.of(progress, size.dtype))
-        return state, status_of(*self.tolerances.cases(now)), Signs(is_due, is_slow, is_far)
+        changes = point.constraints and now.before.constraints.active.changes(now.before, now.trial)
+        return state, status_of(*self.tolerances.cases(now)), Signs(is_due, is_slow, is_far, changes)
 
     def check(self, state: Any, stepper: PyTree, proposal: Vector, signs: Signs, now: Pass) -> Any:
         """Read a probe; apply the rule; aim a probe. It gives both states, the next trial and the status."""
@@ -226,19 +228,19 @@ class SecondOrder(Rule):
             # A scalar that comes from outside a branch is a kernel of its own.
             live = ALWAYS if context.live is ALWAYS else context.live & flag
             inside = lambda: now._replace(context=context._replace(live=live, first=now.passes == 1))
-            return context.flow.cases(carry, (live & flag, lambda carry: function(inside(), *carry)))
+            return context.flow.cases(carry, (live & flag, lambda carry: function(inside(), signs, *carry)))
 
         state, proposal = branch(was_probe, _after_probe, state._replace(progress=None), proposal)
         is_due = jnp.where(was_probe, state.rows.is_done, signs.is_due)
-        decided = functools.partial(self._decided, progress, signs)
+        decided = functools.partial(self._decided, progress)
         state, stepper, proposal, status = branch(is_due, decided, state, stepper, proposal, status_of())
         state, proposal = branch(state.is_probing, _next_probe, state, proposal)
         return state._replace(progress=progress), stepper, proposal, status
 
-    def _decided(self, progress: Any, signs: Signs, now: Pass, state: Any, stepper: Any, proposal: Any, _: Any) -> Any:
+    def _decided(self, progress: Any, now: Pass, signs: Signs, state: Any, stepper: Any, proposal: Any, _: Any) -> Any:
         context, point, check, problem = now.context, now.point.reduced, state.check, now.context.problem
         x, g, gtol, active = point.x, point.g, context.limits.gtol, ActiveSet.at(now.point, problem.box)
-        (s, y, pair), was_newton = _secant(now), check.phase == Phase.NEWTON
+        (s, y, pair), was_newton = _secant(now, signs), check.phase == Phase.NEWTON
         check = check._replace(travelled=check.travelled + jnp.where(was_newton & now.moved, abs(pair.slope) / 2, 0))
         learns = context.live & was_newton & now.moved & (check.travelled > check.reach)
         rows, step, decrease = state.rows.newton(s, y, pair.sy, learns, now)
@@ -265,7 +267,7 @@ class SecondOrder(Rule):
         lost = rows.lost_effect(x, problem.space) if is_complete and point.constraints is None else 0 * length
         of_step = applies, decrease, length, abs(g * x).sum()
         has_waited = progress.value.since >= 2 * getattr(rows, "spent", 0)
-        events = context.first, now.moved, now.status, progress.value.stalls, has_waited, *signs[1:]
+        events = context.first, now.moved, now.status, progress.value.stalls, has_waited, *signs[1:3]
         facts = Facts._make((*events, is_ready, is_stationary, point.g_norm == 0, *of_step, lost, has_valley))
         rule = functools.partial(judge, context.eps, x.size, gtol is not None, point.constraints is not None)
         check, status, order = context.flow.at_once(rule, check, facts, sizes, pair)
@@ -289,8 +291,8 @@ class SecondOrder(Rule):
         return state, stepper, self.stepper.propose(stepper, now.point, context), status
 
 
-def _after_probe(now: Pass, state: SecondOrderState, _: Vector) -> tuple[SecondOrderState, Vector]:
-    (s, y, pair), rows, check = _secant(now), state.rows, state.check
+def _after_probe(now: Pass, signs: Signs, state: SecondOrderState, _: Vector) -> tuple[SecondOrderState, Vector]:
+    (s, y, pair), rows, check = _secant(now, signs), state.rows, state.check
     known, trial = rows.trial(s, y, now.point.reduced.g, pair, check.target)
     inputs = check, state.probe, pair, trial, _sizes(now, rows.D)
     check, probe, reading = now.context.flow.at_once(functools.partial(note_probe, now.context.eps), *inputs)
@@ -298,7 +300,7 @@ def _after_probe(now: Pass, state: SecondOrderState, _: Vector) -> tuple[SecondO
     return state.updated(rows, check, probe), p
 
 
-def _next_probe(now: Pass, state: SecondOrderState, p: Vector) -> tuple[SecondOrderState, Vector]:
+def _next_probe(now: Pass, _: Signs, state: SecondOrderState, p: Vector) -> tuple[SecondOrderState, Vector]:
     context, point, probe, box = now.context, now.point.reduced, state.probe, now.context.box(now.point)
     rows, p = state.rows.aimed(now, state.check.target, probe.trials == 0, p)
     p = ActiveSet.at(now.point, context.problem.box).projected(point, p)
@@ -314,9 +316,9 @@ def _sizes(now: Pass, D: Vector) -> Sizes:
     return Sizes(now.point.f, now.context.scales.f, now.context.size(now.point.x), (D * now.point.x).norm())
 
 
-def _secant(now: Pass) -> tuple[Vector, Vector, Pair]:
+def _secant(now: Pass, signs: Signs) -> tuple[Vector, Vector, Pair]:
     before, s = now.before, now.trial.x - now.before.x
-    change, y = ActiveSet.at(before, now.context.problem.box).changes(before, now.trial)
+    change, y = signs.changes or ActiveSet.at(before, now.context.problem.box).changes(before, now.trial)
     s, y = stored((s, y))
     sy = s.dot(y) + 0 * now.trial.g_norm  # keeps a NaN that the projection has hidden
     return s, y, Pair(change, before.reduced.g.dot(s), sy, where(abs(s) > abs(before.x), s, 0).dot(y))

@@ -27,12 +27,12 @@ class Factors(NamedTuple):
     @staticmethod
     def of(gram: Gram, sigma: Array) -> "Factors":
         D, L = jnp.where(gram.valid, jnp.diag(gram.SY), 1), jnp.tril(gram.SY, -1)
-        return Factors(D, L, jnp.linalg.cholesky(padded(sigma * gram.SS + matmul(L / D[None, :], L.T), gram.valid)))
+        return Factors(D, L, jnp.linalg.cholesky(padded(sigma * gram.SS + matmul(L / D[None], L.T), gram.valid)))
 
     def projector(self, sigma: Array) -> Array:
         """The rows J⁻¹[σI, LD⁻¹], which give the t of Algorithm 3.2 from Sᵀv above Yᵀv."""
         identity = jnp.eye(self.D.size, dtype=self.D.dtype)
-        return solve_triangular(self.J, jnp.hstack([sigma * identity, self.L / self.D[None, :]]), lower=True)
+        return solve_triangular(self.J, jnp.hstack([sigma * identity, self.L / self.D[None]]), lower=True)
 
 
 class BFGSOperator(GramOperator):
@@ -49,7 +49,7 @@ class BFGSOperator(GramOperator):
         sigma = self.scale
         factors = Factors.of(self.gram, sigma)
         # The map from Sᵀv above Yᵀv to b = Γ⁻¹√σ·Sᵀv, with Γ = J − L/√D.
-        gamma, m = factors.J - factors.L / jnp.sqrt(factors.D)[None, :], factors.D.size
+        gamma, m = factors.J - factors.L / jnp.sqrt(factors.D)[None], factors.D.size
         b = solve_triangular(gamma, jnp.sqrt(sigma) * jnp.eye(m, 2 * m, dtype=sigma.dtype), lower=True)
         middle = -matmul(factors.projector(sigma).T, b).at[len(b) :].add(-b / jnp.sqrt(factors.D)[:, None])
         middle = self.with_middle(self.gram, sigma, middle).K
@@ -157,9 +157,9 @@ class InverseFactors(Record):
         """
         Sy, Yy = entry.products
         Yy = jnp.where(new, entry.yy, Yy)
-        YY = jnp.where(new[:, None], Yy[None, :], jnp.where(new[None, :], Yy[:, None], self.YY))
+        YY = jnp.where(new[:, None], Yy[None], jnp.where(new[None], Yy[:, None], self.YY))
         column = jnp.where(new, 1, -matvec(self.R_inv, jnp.where(new, 0, Sy))) / entry.R
-        R_inv = jnp.where(new[None, :], column[:, None], jnp.where(new[:, None], 0, self.R_inv))
+        R_inv = jnp.where(new[None], column[:, None], jnp.where(new[:, None], 0, self.R_inv))
         return InverseFactors(R_inv, jnp.where(new, entry.D, self.D), YY, entry.gamma)
 
     def weights(self, products: Array) -> Array:

@@ -291,8 +291,7 @@ class Measured(Operator):
         return where(self.is_measured, self.Z.combine(self.Z.products(v)), self.model.apply(v))
 
     def diagonal(self) -> Vector:
-        squares = Vector(tuple(jnp.sum(block * block, axis=0) for block in self.Z.blocks))
-        return where(self.is_measured, squares, self.model.diagonal())
+        return where(self.is_measured, self.Z.dots(self.Z), self.model.diagonal())
 
     def logdet(self) -> Array:
         return jnp.where(self.is_measured, 2 * jnp.linalg.slogdet(self.space.matrix(self.Z))[1], self.model.logdet())

@@ -176,7 +176,7 @@ class Gram(NamedTuple):
         return jnp.diag(self.SS) > 0
 
     def only(self, kept: Array) -> "Gram":
-        return Gram(*(jnp.where(kept[:, None] & kept[None, :], block, 0) for block in self))
+        return Gram(*(jnp.where(kept[:, None] & kept[None], block, 0) for block in self))
 
     def appended(self, ring: Ring, s: Vector, y: Vector, of_y: Array | None = None) -> "Gram":
         """The products once (s, y) has replaced the oldest pair, which is still in the ring.
@@ -241,7 +241,7 @@ class GramOperator(RingOperator):
 
     def with_middle(self, gram: Gram, scale: Array, K: Array) -> Self:
         valid = jnp.tile(gram.valid, 2)
-        K = jnp.where(valid[:, None] & valid[None, :], K, 0)
+        K = jnp.where(valid[:, None] & valid[None], K, 0)
         return self._replace(gram=gram, scale=scale, K=self.ring.slots.by_slot(K))
 
     def cleared(self, scale: Array) -> Self:

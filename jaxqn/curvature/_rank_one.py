@@ -64,7 +64,7 @@ class Corrections(NamedTuple):
 
     def middle(self, sigma: Array) -> Array:
         U = jnp.vstack([-sigma * self.T, self.T])
-        return matmul(U * self.c[None, :], U.T)
+        return matmul(U * self.c[None], U.T)
 
 
 class RescaledSR1(GramOperator):
@@ -96,7 +96,7 @@ class SR1Operator(SecantOperator):
         Qs, Qq = (slots.by_age(self.W.products(v)) for v in (s, q))
         products = self.products.appended(Qs, Qq, s, q, y.norm() + self.scale * s.norm())
         T, c, _, _ = Corrections.of(products)
-        K = matmul(T * c[None, :], T.T)
+        K = matmul(T * c[None], T.T)
         taken = usable & (c[-1] != 0) & is_positive(products.sizes[-1]) & jnp.isfinite(K).all()
         Q, slots = self.W.write(self.slot, q, taken), Slots(slots.oldest_after(taken), slots.count)
         return select(taken, self._replace(W=Q, slot=slots.oldest, products=products, K=slots.by_slot(K)), self), taken

@@ -55,12 +55,10 @@ def lbfgs(
 def quasi_newton(
     method: str | Method = "auto", learning_rate: optax.ScalarOrSchedule | None = None, linesearch: Linesearch = "wolfe"
 ) -> optax.GradientTransformationExtraArgs:
-    """Any line-search method of `jaxqn.minimize`, in the form of `lbfgs`.
+    """Any line-search method of `jaxqn.minimize`, with the form and the other arguments of `lbfgs`.
 
     Args:
         method: A name or an object, as in `jaxqn.minimize`; any but "lsr1". "sr1" needs the Wolfe search.
-        learning_rate: As in `lbfgs`.
-        linesearch: As in `lbfgs`.
     """
     return _transformation(_model(method, has_search=linesearch == "wolfe"), learning_rate, linesearch)
 
@@ -91,8 +89,7 @@ def scale_by_quasi_newton(method: str | Method = "auto") -> optax.GradientTransf
     y is moved towards Bs until that bound holds (Powell's damping), so gᵀHg > 0 whatever the
     gradients are. One that is zero or not finite gives zero, and leaves H as it is.
 
-    Hg is cut to a radius that starts at 1. That becomes half the last length after a step that
-    overshot, and at least twice that length after one that fell short.
+    Hg is cut to a radius, which starts at 1 and adapts to the steps.
 
     Args:
         method: A name or an object, as in `jaxqn.minimize`; any but "sr1" and "lsr1".

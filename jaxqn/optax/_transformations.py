@@ -3,7 +3,6 @@
 With no search, Powell's damping keeps the model definite, and a radius stops one poor step from ruining a run.
 """
 
-import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ import optax
 from jax import Array
 
 from jaxqn._algebra.matrices import epsilon, is_positive
-from jaxqn._algebra.pytrees import PyTree, Record, in_rounds, split, typed
+from jaxqn._algebra.pytrees import Function, PyTree, Record, in_rounds, split, typed
 from jaxqn._algebra.space import Space
 from jaxqn._algebra.vectors import Vector, where
 from jaxqn._checks import inexact, real_scalar
@@ -111,7 +110,7 @@ def searched(model_of: ModelOf, rate: Callable[[Array], Any]) -> optax.GradientT
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
+@jax.jit(static_argnums=(0, 1), inline=True)
 def _direction(model: Model, eps: float, stored: Stored, x: Vector, f: Array, g: Vector) -> tuple[Memory, Vector]:
     memory, direction = next_direction(model, load(stored, _empty(model, x)), point_at(x, f, g), eps, jnp.array(True))
     x, g = (where(~jnp.isnan(memory.slope), v, 0) for v in (x, g))  # so XLA reads the last point before it writes
@@ -185,7 +184,7 @@ def across_calls(model_of: ModelOf) -> optax.GradientTransformationExtraArgs:
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
+@jax.jit(static_argnums=(0, 1), inline=True)
 def _pass(model: Model, eps: float, stored: Stored, x: Vector, f: Array, g: Vector) -> tuple[Stored, Vector]:
     """Judge the trial x, and give the step from it to the next one."""
     saved, trial = load(stored, _empty(model, x, keeps_search=True)), point_at(x, f, g)
@@ -271,7 +270,7 @@ def search_free(model_of: ModelOf, rate: Callable[[Array], Any], *, limited: boo
     return optax.GradientTransformation(init, update)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
+@jax.jit(static_argnums=(0, 1), inline=True)
 def _damped_direction(model: Model, limited: bool, stored: Stored, x: Vector, g: Vector) -> tuple[Stored, Vector]:
     zero = jnp.zeros((), x.dtype)
     point = point_at(x, zero, g)
@@ -339,7 +338,7 @@ def scalar(value: PyTree, name: str) -> Array:
     return inexact(real_scalar(value, f"{name} must be"))
 
 
-def named_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
+def named_by(function: Function, keywords: dict[str, Any]) -> dict[str, Any]:
     """As in optax, `**kwargs` catches nothing: the other keywords are meant for the rest of a chain."""
     names = inspect.signature(function).parameters if keywords else ()
     return {name: value for name, value in keywords.items() if name in names}

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import inspect
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,7 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from scipy.optimize import OptimizeWarning
 
 from jaxqn._algebra.matrices import matmul
-from jaxqn._algebra.pytrees import Record, is_traced
+from jaxqn._algebra.pytrees import Function, Record, is_traced
 from jaxqn._api.minimize import least_squares
 from jaxqn._checks import one_of, refuse_unknown, transferring
 from jaxqn._problems.problem import LOSSES
@@ -126,7 +125,7 @@ SUCCEEDED, FAILED = 1, 5
 
 @transferring
 def curve_fit(
-    f: Callable[..., Any],
+    f: Function,
     xdata: Any,
     ydata: Any,
     p0: Any = None,
@@ -187,7 +186,7 @@ def curve_fit(
     return (popt, pcov, info, result.message, SUCCEEDED) if full_output else (popt, pcov)
 
 
-def _table_for(f: Callable[..., Any], table: Any, x0: Any) -> Any:
+def _table_for(f: Function, table: Any, x0: Any) -> Any:
     """A DataFrame, in the first form that the model can trace. JAX does no arithmetic with its columns as they are."""
     for form in (lambda: table, lambda: table.to_records(index=False), lambda: np.asarray(table, float)):
         with contextlib.suppress(Exception):
@@ -196,7 +195,7 @@ def _table_for(f: Callable[..., Any], table: Any, x0: Any) -> Any:
     return table
 
 
-def _residuals(f: Callable[..., Any], jac: Any, observations: Observations, p: Array) -> Array:
+def _residuals(f: Function, jac: Any, observations: Observations, p: Array) -> Array:
     model = jax.custom_jvp(lambda p: jnp.asarray(f(observations.x, *p)))
     if not callable(jac):
         return observations.whitened(model.fun(p))
@@ -232,7 +231,7 @@ def _options(given: dict[str, Any]) -> dict[str, Any]:
     return options | {"gtol": 0 if given.keys() & TOLERANCES else None}
 
 
-def _start_and_box(f: Callable[..., Any], p0: Any, bounds: Any, dtype: Any) -> tuple[Any, tuple[Any, Any] | None]:
+def _start_and_box(f: Function, p0: Any, bounds: Any, dtype: Any) -> tuple[Any, tuple[Any, Any] | None]:
     sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else tuple(bounds)
     xp: Any = jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves((p0, sides))) else np
     lower, upper = (xp.asarray(side, dtype) for side in sides)

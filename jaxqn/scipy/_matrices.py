@@ -9,7 +9,7 @@ from scipy.optimize import HessianUpdateStrategy
 from scipy.sparse.linalg import LinearOperator
 
 from jaxqn import curvature
-from jaxqn._checks import static_integer
+from jaxqn._checks import one_of, static_integer
 from jaxqn.curvature._matrix import Matrix, Operator, unwrap
 
 _apply = jax.jit(Operator.apply_flat)
@@ -92,17 +92,14 @@ class HessianUpdate(HessianUpdateStrategy):
     """
 
     def __init__(self, model: str = "bfgs", *, memory: int = 10, initial: Any = None) -> None:
-        if not isinstance(model, str) or model.lower() not in MODELS:
-            raise ValueError(f"`model` must be 'bfgs' or 'sr1', not {model!r}.")
+        one_of("model", str(model).lower(), *MODELS)
         self._model, self._memory = model.lower(), static_integer("memory", memory)
         self._initial = None if initial is None else np.array(initial, float)
         self._matrix: curvature.SecantMatrix | None = None
 
     def initialize(self, n: int, approx_type: str) -> None:
         """Start afresh in n variables, as a model of the Hessian ("hess") or of its inverse ("inv_hess")."""
-        kinds = MODELS[self._model]
-        if approx_type not in kinds:
-            raise ValueError(f"`approx_type` must be 'hess' or 'inv_hess', not {approx_type!r}.")
+        one_of("approx_type", approx_type, *(kinds := MODELS[self._model]))
         with jax.enable_x64(True):
             self._matrix = kinds[approx_type].empty(np.zeros(n), self._memory, initial=self._initial)
 

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
-from jaxqn._algebra.pytrees import Frozen
+from jaxqn._algebra.pytrees import Frozen, Function
 from jaxqn._algebra.vectors import Vector
 from jaxqn._api import stepwise
 from jaxqn._api.solve import Arguments, checked_problem, sides_of_pairs, started
@@ -87,7 +87,7 @@ class Options(Frozen):
 
 
 def method(
-    fun: Callable[..., Any],
+    fun: Function,
     x0: Any,
     args: Any = (),
     *,
@@ -96,7 +96,7 @@ def method(
     hessp: Any = None,
     bounds: Any = None,
     constraints: Any = (),
-    callback: Callable[..., Any] | None = None,
+    callback: Function | None = None,
     **options: Any,
 ) -> OptimizeResult:
     """Takes the place of "L-BFGS-B" and "SLSQP": `scipy.optimize.minimize(fun, x0, method=jaxqn.scipy.method)`.
@@ -302,7 +302,7 @@ def _advice(status: Status, objective: Objective, options: Options) -> str | Non
 
 
 @contextlib.contextmanager
-def parallel_map(workers: Any) -> Iterator[Callable[..., Any]]:
+def parallel_map(workers: Any) -> Iterator[Function]:
     """The `map` that the option `workers` stands for."""
     if callable(workers):
         yield workers

@@ -37,6 +37,15 @@ def test_products_over_blocks_of_different_shapes():
         assert_close(a, b, 1e-14)
 
 
+@pytest.mark.parametrize("n", [8192, 10_001])
+def test_long_rows_and_their_magnitudes(n):
+    A, v = rng.normal(size=(3, n)), rng.normal(size=n)
+    rows, vector = Rows((A,)), Vector((v,))
+    assert_close(jax.jit(Rows.gram)(rows, vector), A * v @ A.T, 1e-13)
+    assert_close(abs(rows).products(vector), abs(A) @ v, 1e-13)
+    assert_close(joined(abs(ROWS).combine(K[0])), K[0] @ abs(W), 1e-14)
+
+
 def test_each_lane_writes_its_own_row_or_none():
     write = jax.jit(jax.vmap(Rows.write, (None, 0, None, 0)))
     written = write(ROWS, np.array([0, 2, 2]), VECTOR, np.array([True, True, False]))

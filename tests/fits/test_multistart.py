@@ -54,3 +54,8 @@ def test_a_batch_has_items_and_a_best():
 def test_no_range_to_start_within(options):
     with pytest.raises(ValueError, match=r"x\['a'\] has no finite range"):
         jaxqn.multistart(wells, START, **options)
+
+
+def test_complex_numbers_have_no_range():
+    with pytest.raises(TypeError, match="complex"):
+        jaxqn.multistart(lambda z: abs(z) ** 2, jnp.array(1j), within=(-1, 1))
