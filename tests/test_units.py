@@ -63,6 +63,28 @@ def test_a_guess_full_of_zeros_suggests_no_units():
     assert found.success and found.nfev <= 3
 
 
+@pytest.mark.float64
+@pytest.mark.parametrize("start", [1, 3, 10])
+def test_gtol_is_met_where_a_path_comes_to_rest(start):
+    """Its late states have tiny units, and at the start only a fixed entry has a slope."""
+
+    def motion(x):
+        position, speed, force = x
+        drag = 0.02 * position[:-1] + 0.05 * speed[:-1] ** 2
+        return jnp.diff(position) - 0.4 * speed[:-1], jnp.diff(speed) - 0.4 * (force[:-1] - drag)
+
+    x0, room = np.zeros((3, 60)), np.full((3, 60), np.inf)
+    x0[0, 0], room[:2, 0], room[2] = start, 0, 0.2
+    solve = lambda **options: jaxqn.minimize(
+        lambda x: 2 * x[0] @ x[0] + x[2] @ x[2], x0, bounds=(x0 - room, x0 + room), equality=motion, **options
+    )
+    found = solve(gtol=1e-3)
+    assert solve(maxiter=1).nfev <= 5
+    assert found.success and found.nfev <= 40
+    left = found.jac + jax.vjp(motion, found.x)[1](found.multipliers)[0]
+    assert np.abs(left[np.asarray(found.active) == 0]).max() <= 1e-3
+
+
 def equations(z, A, root):
     return A @ (z - root) + 0.5 * jnp.expm1(jnp.clip(z - root, -30, 30))
 

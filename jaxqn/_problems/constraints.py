@@ -59,11 +59,11 @@ class ActiveSet(Record):
 
         def one_round(_: Array, last: Any) -> tuple[Any, Array]:
             omega, V = jnp.linalg.eigh(rows.mix(last[0].T).gram())
-            T, is_kept = matmul(last[0], V) / jnp.sqrt(jnp.maximum(omega, 10 * eps))[None, :], omega > least
+            T, is_kept = matmul(last[0], V) / jnp.sqrt(jnp.maximum(omega, 10 * eps))[None], omega > least
             return (T, is_kept), jnp.sum(is_kept) < jnp.sum(is_used)
 
         T, is_kept = in_rounds(one_round, (jnp.diag(jnp.where(is_used, 1 / lengths, 0)), is_used), 2)
-        return self._replace(T=jnp.where(is_kept[None, :], T, 0))
+        return self._replace(T=jnp.where(is_kept[None], T, 0))
 
     def solve_gram(self, c: Array) -> Array:
         """(AAᵀ)⁺c, for the active rows on the free entries."""
@@ -110,10 +110,10 @@ class ActiveSet(Record):
         normals = jnp.where(is_free[:, None], matmul(axes.cross(point.constraints.A), self.T), 0)
         lengths = jnp.linalg.norm(normals, axis=0)
         held = jnp.diag((~is_free).astype(self.T.dtype))
-        normals = jnp.hstack([normals / or_one(lengths)[None, :], held])
+        normals = jnp.hstack([normals / or_one(lengths)[None], held])
         Q = jnp.linalg.svd(normals, full_matrices=False)[0]
         is_tangent = jnp.arange(len(axes)) >= jnp.sum(lengths > 0) + jnp.sum(~is_free)
-        return axes.mix(jnp.where(is_tangent[:, None] & ~is_free[None, :], 0, Q.T)), is_tangent
+        return axes.mix(jnp.where(is_tangent[:, None] & ~is_free[None], 0, Q.T)), is_tangent
 
     def differs(self, other: "ActiveSet") -> Array:
         of_bounds = jnp.array(False) if self.free is None else (self.free - other.free).max_norm() > 0
@@ -146,6 +146,12 @@ class Linearisation(Record):
     def slope(self, g: Vector) -> Array:
         """‖g‖∞ in the units. A fixed entry has the least unit, and does not count."""
         return where(self.units > epsilon(self.c), self.units * g, 0).max_norm()
+
+    def units_of_curvature(self, g: Vector, multipliers: Array) -> Vector:
+        """An entry in small units has steep slopes. One whose slopes are small too, as on a path, is only near 0."""
+        effects = self.units * (abs(g) + abs(self.A).combine(abs(multipliers)))
+        factors = (effects.max() / (effects + jnp.finfo(g.dtype).tiny)).sqrt() / LEEWAY
+        return self.units.maximum((factors * self.units).minimum(1))
 
     def violations_of(self, c: Array) -> Array:
         return jnp.maximum(-c, jnp.where(np.broadcast_to(self.is_equality, c.shape), c, 0))

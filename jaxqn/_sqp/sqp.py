@@ -47,7 +47,7 @@ class Merit(NamedTuple):
 
     def moved(self, df: Array, dv: Array) -> "Merit":
         earlier = jnp.concatenate([jnp.zeros_like(self.earlier[:1]), self.earlier[:-1]])
-        return self._replace(earlier=earlier - jnp.concatenate([df[None], dv])[None, :])
+        return self._replace(earlier=earlier - jnp.concatenate([df[None], dv])[None])
 
     def for_multipliers(self, multipliers: Array) -> "Merit":
         """Powell's weights (1978)."""
@@ -155,16 +155,16 @@ class SQP(Minimiser[SQPState]):
         Bs = where(state.is_in(Phase.CORRECTING), state.corrected_image, search.step * state.image)
         # A multiplier at its cap is only a price, and would stiffen B until no step could meet the constraints.
         # Their curvature then counts only as far as it explains a step that had to be cut.
-        turn = at.change_to(trial.constraints, state.multipliers)
+        turn = at.change_to(new, state.multipliers)
         is_capped = jnp.any(abs(state.multipliers) * state.penalty.r >= 0.99 * state.penalty.nu)
         share = jnp.fmin(1, (1 / search.step - 1) * s.dot(Bs) / abs(s.dot(turn)))
         y = trial.g - point.g + jnp.where(is_capped, share, 1) * turn
         B = select(has_searched, state.B.after_search(search.trials > 0), state.B)
-        units, is_given = trial.constraints.units, context.first & (B.sigma > 0)
-        B = select(is_given, B, B.rescaled(units / point.constraints.units))
+        units, is_given = new.units_of_curvature(trial.g, state.multipliers), context.first & (B.sigma > 0)
+        B = select(is_given, B, B.rescaled(new.units / at.units, units))
         # An entry that a bound has held says nothing of the curvature on the face.
         B = B.learnt(s, where(abs(s) > 0, y, 0), Bs, context.live & has_searched, units, self.learns_diagonal)
-        df, dv = trial.f - point.f, trial.constraints.violations - point.constraints.violations
+        df, dv = trial.f - point.f, new.violations - at.violations
         is_idle = has_searched & (abs(state.merit.change(df, dv)) <= search.rounding)
         merit = select(has_searched, state.merit.moved(df, dv), state.merit)
         is_astray = context.best.is_feasible & jnp.any(new.violations > jnp.maximum(ASTRAY * new.terms, new.tolerances))
@@ -175,7 +175,7 @@ class SQP(Minimiser[SQPState]):
         # optimum, so look beyond that point.
         fall = abs(point.g * s).sum()
         crosses = (abs(s.dot(turn)) > 0.1 * fall) & (df < 0) & (trial.f < state.f_beyond[0])
-        crosses &= trial.is_feasible & jnp.all(trial.constraints.is_touched | (state.multipliers == 0))
+        crosses &= trial.is_feasible & jnp.all(new.is_touched | (state.multipliers == 0))
         f_beyond = jnp.append(state.f_beyond[1:], trial.f - 100 * fall)
         crossing = _anew(state, trial, 10 * s, context)._replace(f_beyond=f_beyond)
         return select(crosses, crossing, _planning(state))
@@ -195,17 +195,17 @@ class SQP(Minimiser[SQPState]):
         return select(state.phase <= Phase.FOLLOWING, searched, _planning(state))
 
     def plan(self, state: SQPState, point: Point, accepted: Array, context: Context) -> tuple[SQPState, Point, Array]:
-        plans, box = context.live & state.needs_plan, context.problem.box
+        plans, box, at = context.live & state.needs_plan, context.problem.box, point.constraints
 
         def planned(state: SQPState) -> SQPState:
-            penalty, slope = state.penalty.at(point), point.constraints.slope(point.g)
+            penalty, slope = state.penalty.at(point), at.slope(point.g)
             guess = jnp.where(slope > 0, slope, penalty.g_size) / jnp.maximum(1, point.x.max_norm())
             B = state.B._replace(sigma=jnp.where(state.B.sigma > 0, state.B.sigma, guess))
             state = state._replace(B=B, needs_plan=jnp.array(False))
             corrects = state.is_in(Phase.CORRECTING)
-            c = jnp.where(corrects, state.corrected_c, point.constraints.c)
+            c = jnp.where(corrects, state.corrected_c, at.c)
             step = elastic_step(B, point, c, state.multipliers, penalty, context._replace(live=plans))
-            return select(corrects, _corrected(state, step, point.constraints.units, context), _searching(state, step, point, context))
+            return select(corrects, _corrected(state, step, at.units, context), _searching(state, step, point, context))
 
         state = context.flow.cases(state, (plans, planned))
         # Only the subproblem can tell which constraints are active.
@@ -214,7 +214,7 @@ class SQP(Minimiser[SQPState]):
         point = select(state.is_in(Phase.PERTURBING), point._replace(reduced_gradient=unbalanced), point)
         # The check takes over at a feasible point. From any other, go back to the constraints with a fresh B.
         failed = context.live & state.is_in(Phase.FAILED)
-        back = _normal_step(point, point.constraints.c, context)
+        back = _normal_step(point, at.c, context)
         restoring = _unsearched(_cleared(state, point), Phase.RESTORING, back, context)
         ends = context.live & (state.is_in(Phase.ENDED) | (failed & point.is_feasible))
         is_infeasible = ends & state.penalty.is_at_ceiling & ~context.best.is_feasible

@@ -61,7 +61,7 @@ class DiagonalBFGS(Operator):
         slot, new = self.slot, self.slots.is_oldest
         column = jnp.where(new, 1, -(matvec(self.R_inv, jnp.where(new, 0, Sy)) + eta))
         taken = finite_and_after(usable, jnp.sum(column))
-        columns = Table((jnp.where((taken & new)[None, :], 0, self.columns.entries),)).with_row(slot, (column,), taken)
+        columns = Table((jnp.where((taken & new)[None], 0, self.columns.entries),)).with_row(slot, (column,), taken)
         S, Y = self.S.write(slot, s, taken), self.Y.write(slot, y, taken)
         diagonal = where(taken, learnt_diagonal(self.initial_diagonal, s, y), self.initial_diagonal)
         gamma = 1 / (diagonal * y).dot(y)
@@ -80,7 +80,7 @@ class DiagonalBFGS(Operator):
 
     def diagonal(self) -> Vector:
         P = self.S.mix(self.R_inv)
-        cross = Vector(jax.tree.map(lambda p, y: jnp.sum(p * y, axis=0), P.blocks, self.Y.blocks))
+        cross = P.dots(self.Y)
         return self.initial * (-2 * cross + 1) + P.diagonal(jnp.eye(len(P), dtype=P.dtype) + self.Y.gram(self.initial))
 
     def pairs(self) -> tuple[Rows, Rows, Array]:
@@ -160,9 +160,10 @@ class DampedBFGS(Record):
         count, sigma = jnp.zeros_like(self.count), jnp.zeros_like(self.sigma)
         return self._replace(count=count, diagonal=units * units, sigma=sigma)
 
-    def rescaled(self, factors: Vector) -> "DampedBFGS":
-        """For units that have grown by these factors."""
-        return self._replace(diagonal=self.diagonal * factors * factors)
+    def rescaled(self, factors: Vector, units: Vector) -> "DampedBFGS":
+        """Towards these units, by at most these factors."""
+        old, new = self.diagonal, self.diagonal * factors * factors
+        return self._replace(diagonal=(units * units).clip(old.minimum(new), old.maximum(new)))
 
     def learnt(
         self, s: Vector, y: Vector, Bs: Vector, usable: Array, units: Vector, learns_units: bool
