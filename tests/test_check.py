@@ -167,9 +167,9 @@ def test_the_noise_of_an_inner_solver_is_measured(model, tol):
     assert sum(named) >= 6 and all(n or r.status == Status.CONVERGED for n, r in zip(named, results, strict=True))
 
 
-@pytest.mark.parametrize("n", [20, 200])
-def test_products_in_reduced_precision_are_named(n):
-    random = np.random.default_rng(0)
+@pytest.mark.parametrize(("n", "seed"), [(20, 0), *((200, seed) for seed in range(4))])
+def test_products_in_reduced_precision_are_named(n, seed):
+    random = np.random.default_rng(seed)
     X = random.normal(size=(1000, n)).astype("float32")
     y = (X @ random.normal(size=n) + random.normal(size=1000)).astype("float32")
 
@@ -194,6 +194,18 @@ def test_a_lasso_fails_soon_and_says_why(method, dtype):
     lasso = lambda b: 0.5 * jnp.mean((X @ b - y) ** 2) + 0.1 * jnp.sum(jnp.abs(b))
     result = jaxqn.minimize(lasso, np.zeros(50, dtype), method=method)
     assert result.status == Status.NO_PROGRESS and result.nfev <= 2000 and "not smooth" in result.message, result
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_gradient_that_lacks_a_term_is_no_success(dtype):
+    def solve(data):
+        X, y = data
+        fun = lambda w: 0.5 * jnp.mean((X @ w - y) ** 2) + jax.lax.stop_gradient(0.3 * jnp.sum(w))
+        return jaxqn.minimize(fun, np.zeros(8, dtype), maxfun=1000).success
+
+    random = np.random.default_rng(0)
+    X, y = random.normal(size=(20, 24, 8)), random.normal(size=(20, 24))
+    assert not jax.lax.map(solve, (X.astype(dtype), y.astype(dtype))).any()
 
 
 def test_half_the_gradient_does_not_mislead_the_default_method():

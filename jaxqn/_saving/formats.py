@@ -27,7 +27,7 @@ from jaxqn.curvature._compact import Diagonal
 
 FORMAT = 3
 # Of the working part: all that `LASTING` does not name. Raise it when that changes, in its fields or their meaning.
-LAYOUT = 4
+LAYOUT = 5
 
 # In these tables "key=path" stores the field at that path under the key. A bare key is its own path. A key never
 # changes, so a field that is renamed or moved gets a path. A state has only some of the fields.

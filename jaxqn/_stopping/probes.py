@@ -53,9 +53,13 @@ class Pair(NamedTuple):
     outsized: Array  # the terms of sᵀy from entries that change by more than their own size
 
     @property
-    def error(self) -> Array:
+    def miss(self) -> Array:
         """Of the trapezoidal rule. It is 0 for a quadratic, and at most ½|sᵀy| if f is convex or concave."""
-        return abs(self.change - self.slope - self.sy / 2)
+        return self.change - self.slope - self.sy / 2
+
+    @property
+    def error(self) -> Array:
+        return abs(self.miss)
 
 
 class Rounding(NamedTuple):
@@ -122,6 +126,7 @@ class Probe(NamedTuple):
     rise: Any = 0  # of f above its tangent there, if f was about quadratic
     decrease: Any = 0  # the most that a trial has shown to be possible
     trials: Any = 0
+    miss: Any = 0  # of the last trial
 
 
 class Reading(NamedTuple):
@@ -180,12 +185,16 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     within = jnp.where(long < 3 * short, short / length, within)  # the last trial is a short one, for the sake of its y
     stretch = jnp.where(((stretch * length < short) | (stretch * length >= long)) & (long < jnp.inf), within, stretch)
 
+    # A miss in proportion to s shows a wrong gradient; or rounding, if it promises far more than f.
+    is_linear = abs(pair.miss / (ratio * probe.miss) - 1) < 0.3
+    is_wrong = is_linear & (abs(probe.miss) > rounding.coarsest)
+    is_wrong &= (gap > pair.sy + error) & (gap * gap < 100 * pair.sy * rounding.f)
     # No convex or concave f has so large an error. It is noise, unless a wrong slope or a distant bump may explain it.
     is_odd = (is_rough := pair.error > abs(pair.sy) + soft) & (may_be_noise := rounding.may_be_noise(pair))
     is_noise = (is_convex & is_bent & may_be_noise) | (is_odd & (pair.error > 3 * abs(pair.slope)))
-    is_noise = (is_noise & (local >= 0.5)) | (is_odd & (pair.error < LONG_SUM * (rounding.of_f - rounding.noise)))
+    is_noise = (is_noise & (local >= 0.5)) | (is_odd & ~is_linear & (pair.error < LONG_SUM * rounding.of_f))
     # On the shortest probes, noise has a curvature of its own.
-    is_convex &= ~(is_bent & (probe.trials > 1) & (pair.error > 3 * (abs(pair.slope) + abs(pair.sy))))
+    is_convex &= ~is_wrong & ~(is_bent & (probe.trials > 1) & (pair.error > 3 * (abs(pair.slope) + abs(pair.sy))))
 
     # With no length left to try, the direction is flat if a trial came near, and none has shown a decrease.
     steep = jnp.maximum(0, jnp.minimum(abs(slope), abs(pair.slope)) - slope_noise)
@@ -194,7 +203,7 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     is_unclear &= pair.error < jnp.clip(COARSEST * rounding.f_start, rounding.coarsest, rounding.target)
     # Noise may have spoilt an earlier row.
     is_unclear |= (rounding.noise > 0) & ~is_soft & (pair.sy > rounding.target) & (sy < -0.5 * pair.sy)
-    decrease = jnp.where(is_unclear, jnp.inf, decrease)
+    decrease = jnp.where(is_unclear | is_wrong, jnp.inf, decrease)
     is_singular = (abs(pair.change) + f_noise + abs(by_values) / 2 <= least) & (span > 0)
     is_ignored = is_unseen & (pair.slope == 0) & (length >= size) & (probe.trials > 0)
     is_over = is_singular | is_ignored | ((long < jnp.where(is_too_long, 1.1, 3) * short) & ~is_noise)
@@ -204,7 +213,7 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
     is_lower = (is_lower | (is_over & ~is_singular)) & is_finite & has_fallen
     was_near = (short > 0) | (is_finite & (pair.change <= 10 * rounding.target))
     is_level = is_singular | (was_near & (decrease <= rounding.floor + rounding.vanishing))
-    shape = jnp.where(is_over, jnp.where(is_level, Shape.FLAT, Shape.UNKNOWN), jnp.int32(Shape.PENDING))
+    shape = jnp.where(is_over | is_wrong, jnp.where(is_level, Shape.FLAT, Shape.UNKNOWN), jnp.int32(Shape.PENDING))
     shape = jnp.where(is_convex, Shape.CONVEX, jnp.where(is_lower, Shape.DESCENT, shape))
 
     slope = jnp.where(is_soft & is_convex, slope + rise - by_values / 2, slope)
@@ -220,5 +229,5 @@ def read(probe: Probe, pair: Pair, own: Trial, size: Array, rounding: Rounding) 
         fitting = Reading(Shape.CONVEX, jnp.sqrt(own.terms), 0, 0, 1, False)
         reading, is_confirmed = jax.tree.map(functools.partial(jnp.where, fits), fitting, reading), is_confirmed | fits
     ratio = jnp.where(is_conjugate & is_finite & ~(is_soft & is_too_long), -stretch, jnp.nan)
-    probe = Probe(short, long, ratio, sy, jnp.where(is_bent, jnp.nan, rise), decrease, trials)
+    probe = Probe(short, long, ratio, sy, jnp.where(is_bent, jnp.nan, rise), decrease, trials, pair.miss)
     return probe, reading, is_confirmed, is_noise
